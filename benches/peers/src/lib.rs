@@ -1,0 +1,121 @@
+//! The workloads. They are compiled once and linked into one binary for each allocator.
+//!
+//! `on-granule WORKLOAD` runs one of them and prints seconds, peak resident KiB and a checksum.
+//! `on-granule SHAPE LIVE OPERATIONS` runs a loop of [`scaling`] for an instruction counter.
+
+pub mod inputs;
+mod patterns;
+mod programs;
+pub mod scaling;
+mod support;
+
+use std::process::ExitCode;
+use std::time::Instant;
+
+use inputs::{Input, Text};
+
+/// What a workload runs.
+#[derive(Clone, Copy)]
+pub enum Body {
+    /// Public crates at work on real input, which is loaded before the clock starts.
+    Program(Input, fn(&[Text]) -> u64),
+    /// A loop that does little but allocate, touch and free.
+    Pattern(fn() -> u64),
+}
+
+/// One measured job. It returns a checksum that depends on no address and no schedule.
+pub struct Workload {
+    pub name: &'static str,
+    pub body: Body,
+}
+
+impl Workload {
+    const fn program(name: &'static str, input: Input, run: fn(&[Text]) -> u64) -> Self {
+        let body = Body::Program(input, run);
+        Self { name, body }
+    }
+
+    const fn pattern(name: &'static str, run: fn() -> u64) -> Self {
+        let body = Body::Pattern(run);
+        Self { name, body }
+    }
+
+    /// `programs` or `patterns`.
+    pub fn group(&self) -> &'static str {
+        match self.body {
+            Body::Program(..) => "programs",
+            Body::Pattern(_) => "patterns",
+        }
+    }
+
+    fn measure(&self) -> Result<(), String> {
+        let texts = match self.body {
+            Body::Program(input, _) => input.load()?,
+            Body::Pattern(_) => Vec::new(),
+        };
+        let start = Instant::now();
+        let checksum = match self.body {
+            Body::Program(_, run) => run(&texts),
+            Body::Pattern(run) => run(),
+        };
+        let seconds = start.elapsed().as_secs_f64();
+        let peak = peak_kib().ok_or("no VmHWM in /proc/self/status: this needs Linux")?;
+        println!("{seconds:.6} {peak} {checksum:016x}");
+        Ok(())
+    }
+}
+
+/// Every workload, in the order of the report.
+pub static WORKLOADS: &[Workload] = &[
+    Workload::program("syn", Input::Sources, programs::syntax_trees),
+    Workload::program("serde-json", Input::Metadata, programs::json),
+    Workload::program("toml-edit", Input::Manifests, programs::toml),
+    Workload::program("markdown", Input::Markdown, programs::markdown),
+    Workload::program("regex", Input::RegexTests, programs::regexes),
+    Workload::program("rhai", Input::Markdown, programs::interpreter),
+    Workload::program("string-maps", Input::Sources, programs::string_maps),
+    Workload::program("rayon", Input::Sources, programs::map_reduce),
+    Workload::program("tokio", Input::Metadata, programs::service),
+    Workload::pattern("pairs", patterns::pairs),
+    Workload::pattern("trees", patterns::trees),
+    Workload::pattern("replacement", patterns::replacement),
+    Workload::pattern("larson", patterns::larson),
+    Workload::pattern("producer-consumer", patterns::producer_consumer),
+    Workload::pattern("short-threads", patterns::short_threads),
+    Workload::pattern("growing-vectors", patterns::growing_vectors),
+    Workload::pattern("buffers", patterns::buffers),
+    Workload::pattern("64-threads", patterns::many_threads),
+];
+
+fn peak_kib() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status.lines().find(|line| line.starts_with("VmHWM:"))?;
+    line.split_whitespace().nth(1)?.parse().ok()
+}
+
+fn run(args: &[String]) -> Result<(), String> {
+    match args {
+        [name] => WORKLOADS
+            .iter()
+            .find(|workload| workload.name == name)
+            .ok_or_else(|| format!("no workload is named {name}"))?
+            .measure(),
+        [shape, live, operations] => {
+            let count = |text: &str| text.parse().map_err(|_| format!("{text} is not a count"));
+            scaling::run(shape, count(live)?, count(operations)?)
+        }
+        _ => Err("expected WORKLOAD, or SHAPE LIVE OPERATIONS".into()),
+    }
+}
+
+/// The `main` of each allocator's binary.
+pub fn main() -> ExitCode {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    match run(&args) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(message) => {
+            eprintln!("error: {message}");
+            ExitCode::FAILURE
+        }
+    }
+}
