@@ -33,7 +33,7 @@ pub struct Block(Box<[MaybeUninit<u8>]>);
 impl Block {
     #[inline(always)]
     pub fn new(size: usize) -> Self {
-        let mut bytes = Box::new_uninit_slice(size);
+        let mut bytes = Box::<[u8]>::new_uninit_slice(size);
         let mut at = 0;
         while at < size {
             // SAFETY: the pointer comes from a reference. The write is volatile so that the
