@@ -1,0 +1,23 @@
+//! Models of granule's concurrent protocols.
+//!
+//! The modules below are the shipped source, compiled with `cfg(granule_loom)`. That swaps the
+//! primitives in `sync`, makes each `global!` new for each execution, and shrinks a few constants.
+#![cfg(test)]
+#![allow(dead_code, unused_imports, unused_macros, reason = "the models use a part of the crate")]
+
+#[path = "../../src/budget/mod.rs"]
+mod budget;
+#[path = "../../src/config/mod.rs"]
+mod config;
+#[path = "../../src/error.rs"]
+mod error;
+#[path = "../../src/heap/mod.rs"]
+mod heap;
+#[path = "../../src/reservoir/mod.rs"]
+mod reservoir;
+#[path = "../../src/sync.rs"]
+mod sync;
+
+mod models;
+mod os;
+mod primitives;

@@ -1,0 +1,62 @@
+//! Charges against limits, and credits against the closing of an account.
+
+use std::sync::Arc;
+
+use super::{check, spawn};
+use crate::budget::{self, Account, Kind, Mode, NO_LIMIT, Need};
+
+#[test]
+fn exactly_one_of_two_charges_fits_under_a_shared_limit() {
+    check(4, || {
+        let pool = Account::process().open(Kind::Pool, None, 100_000).unwrap();
+        let [a, b] = [(); 2].map(|()| pool.open(Kind::Session, None, NO_LIMIT).unwrap());
+        let charge = |tag| budget::draw(tag, 60_000, 0, Mode::Hard).is_ok();
+        let tag = b.tag();
+        let other = spawn(move || charge(tag));
+        assert_ne!(charge(a.tag()), other.join().unwrap());
+        assert_eq!(a.used() + b.used(), 60_000);
+        assert!(pool.peak() <= 100_000);
+    });
+}
+
+#[test]
+fn exactly_one_of_two_extents_fits_under_the_process_limit() {
+    check(4, || {
+        Account::process().set_limit(100_000);
+        let admit = || budget::admit(60_000, Need::LargeBlock, true).is_ok();
+        let other = spawn(admit);
+        assert_ne!(admit(), other.join().unwrap());
+        assert_eq!(budget::process().total(), 60_000);
+    });
+}
+
+#[test]
+fn the_spare_is_spent_once() {
+    check(4, || {
+        let account = Arc::new(Account::process().open(Kind::Session, None, NO_LIMIT).unwrap());
+        let tag = account.tag();
+        budget::draw(tag, 100, 0, Mode::Hard).unwrap();
+        let other = spawn(move || budget::draw(tag, 3000, 0, Mode::Hard).unwrap());
+        budget::draw(tag, 3000, 0, Mode::Hard).unwrap();
+        budget::give(tag, 100);
+        other.join().unwrap();
+        assert_eq!(account.used(), 6000);
+    });
+}
+
+#[test]
+fn a_credit_races_with_close_and_reuse() {
+    check(4, || {
+        let instance = Account::open_instance(None).unwrap();
+        let first = instance.open(Kind::Session, None, NO_LIMIT).unwrap();
+        let tag = first.tag();
+        budget::draw(tag, 100, 0, Mode::Hard).unwrap();
+        let other = spawn(move || budget::give(tag, 100));
+        drop(first);
+        let second = instance.open(Kind::Session, None, NO_LIMIT).unwrap();
+        budget::draw(second.tag(), 50, 0, Mode::Hard).unwrap();
+        other.join().unwrap();
+        assert_eq!(second.used(), 50);
+        assert_eq!(instance.total(), second.total());
+    });
+}

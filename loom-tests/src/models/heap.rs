@@ -1,0 +1,83 @@
+//! Frees from other threads, sweeps, adoption and thread exit.
+
+use super::{Block, assert_all_returned, check, spawn};
+use crate::heap::{self, Sweep};
+
+/// A page holds four of these, and a bin two.
+const SIZE: usize = 8000;
+
+#[test]
+fn a_remote_free_races_with_allocation() {
+    check(2, || {
+        let (first, second) = (Block::new(SIZE, 1), Block::new(SIZE, 2));
+        let other = spawn(move || drop((first, second)));
+        let mine = (Block::new(SIZE, 3), Block::new(SIZE, 4));
+        other.join().unwrap();
+        heap::verify().unwrap();
+        drop(mine);
+        assert_all_returned();
+    });
+}
+
+#[test]
+fn two_threads_free_the_last_blocks_of_a_page() {
+    check(2, || {
+        let (first, second) = (Block::new(SIZE, 1), Block::new(SIZE, 2));
+        let other = spawn(move || drop(first));
+        drop(second);
+        heap::exit_thread();
+        other.join().unwrap();
+        assert_all_returned();
+    });
+}
+
+#[test]
+fn a_page_is_adopted_while_its_thread_exits() {
+    check(2, || {
+        let kept = Block::new(SIZE, 1);
+        // If this thread has gone by then, the other gets its shard and its page.
+        let other = spawn(|| Block::new(SIZE, 2));
+        heap::exit_thread();
+        let adopted = other.join().unwrap();
+        heap::verify().unwrap();
+        drop((kept, adopted));
+        assert_all_returned();
+    });
+}
+
+#[test]
+fn a_remote_free_races_with_adoption() {
+    check(2, || {
+        let (kept, sent) = spawn(|| (Block::new(SIZE, 1), Block::new(SIZE, 2))).join().unwrap();
+        let other = spawn(move || drop((kept, sent)));
+        let mine = Block::new(SIZE, 3);
+        other.join().unwrap();
+        heap::verify().unwrap();
+        drop(mine);
+        assert_all_returned();
+    });
+}
+
+#[test]
+fn a_sweep_races_with_the_fast_paths() {
+    check(3, || {
+        drop(Block::new(SIZE, 1));
+        let sweeper = spawn(|| heap::sweep(Sweep::All));
+        drop(Block::new(SIZE, 2));
+        sweeper.join().unwrap();
+        assert_all_returned();
+    });
+}
+
+#[test]
+fn an_idle_sweep_races_with_reopening_and_exit() {
+    check(2, || {
+        drop(Block::new(SIZE, 1));
+        heap::sweep(Sweep::Idle);
+        let sweeper = spawn(|| heap::sweep(Sweep::Idle));
+        drop(Block::new(SIZE, 2));
+        heap::exit_thread();
+        sweeper.join().unwrap();
+        assert_all_returned();
+    });
+}

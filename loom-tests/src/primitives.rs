@@ -1,0 +1,74 @@
+//! loom's side of `sync`.
+
+pub(crate) use loom::cell::UnsafeCell;
+pub(crate) use loom::sync::{Condvar, Mutex, MutexGuard, MutexGuard as LockGuard, atomic};
+pub(crate) use loom::thread;
+
+pub(crate) struct Lock<T>(Mutex<T>);
+
+impl<T> Lock<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(Mutex::new(value))
+    }
+
+    pub(crate) fn lock(&self) -> LockGuard<'_, T> {
+        self.0.lock().unwrap()
+    }
+
+    pub(crate) fn try_lock(&self) -> Option<LockGuard<'_, T>> {
+        self.0.try_lock().ok()
+    }
+
+    pub(crate) unsafe fn hold_for_fork(&self, _: bool) {
+        unreachable!("no model forks");
+    }
+}
+
+/// A pair of full fences stands for the asymmetric pair, which gives the same guarantee.
+pub(crate) fn light_fence() {
+    atomic::fence(atomic::Ordering::SeqCst);
+}
+
+pub(crate) fn heavy_fence() -> bool {
+    atomic::fence(atomic::Ordering::SeqCst);
+    true
+}
+
+/// A static that is made on its first use in each execution.
+pub(crate) struct Global<T: 'static>(pub(crate) &'static loom::lazy_static::Lazy<T>);
+
+impl<T> std::ops::Deref for Global<T> {
+    type Target = T;
+    fn deref(&self) -> &T {
+        self.0.get()
+    }
+}
+
+macro_rules! global {
+    ($($(#[$meta:meta])* $vis:vis static $name:ident: $type:ty = $value:expr;)+) => {$(
+        $(#[$meta])*
+        $vis static $name: $crate::primitives::Global<$type> = $crate::primitives::Global({
+            static LAZY: loom::lazy_static::Lazy<$type> =
+                loom::lazy_static::Lazy { init: || $value, _p: std::marker::PhantomData };
+            &LAZY
+        });
+    )+};
+}
+
+macro_rules! per_thread {
+    ($(#[$meta:meta])* $vis:vis static $name:ident: $type:ty = $value:expr;) => {
+        loom::thread_local!($(#[$meta])* $vis static $name: $type = $value);
+    };
+}
+
+macro_rules! const_fn {
+    ($($function:tt)*) => { $($function)* };
+}
+
+macro_rules! array_of {
+    ($value:expr) => {
+        std::array::from_fn(|_| $value)
+    };
+}
+
+pub(crate) use {array_of, const_fn, global, per_thread};

@@ -1,0 +1,189 @@
+//! The handle that keeps an account open.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use super::balance::{give_shared, this_thread};
+use super::slot::{Kind, NO_LIMIT, Slot, Tag};
+use super::{Mode, Refusal, ledger, pressure};
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+/// An open account. Dropping it closes it. Accounts may be dropped in any order: one stays in the
+/// tree until its children are gone, and an instance until its last block is freed.
+pub(crate) struct Account {
+    tag: Tag,
+    slot: &'static Slot,
+}
+
+static_assertions::assert_impl_all!(Account: Send, Sync);
+
+impl Account {
+    fn of(tag: Tag) -> Self {
+        Self { tag, slot: tag.slot() }
+    }
+
+    /// The root. Dropping this handle, or that of [`Account::private_area`], does nothing.
+    pub(crate) fn process() -> Self {
+        Self::of(Tag::PROCESS)
+    }
+
+    /// The process's PGA, which holds the threads' accounts.
+    pub(crate) fn private_area() -> Self {
+        Self::of(Tag::PRIVATE_AREA)
+    }
+
+    /// Opens an account under this one.
+    pub(crate) fn open(&self, kind: Kind, mut name: Option<Arc<str>>, limit: usize) -> Result<Self, Refusal> {
+        let slot = ledger::lock().open(self.slot, kind, &mut name).ok_or(Refusal::system(size_of::<Slot>()))?;
+        slot.limit.store(limit, Relaxed);
+        Ok(Self { tag: slot.tag(), slot })
+    }
+
+    /// Opens the account of a thread, without allocating.
+    pub(crate) fn open_thread(id: u32) -> Option<Self> {
+        let mut ledger = ledger::lock();
+        let slot = ledger.open(Tag::PRIVATE_AREA.slot(), Kind::Thread, &mut None)?;
+        ledger.links(slot).thread = id;
+        Some(Self { tag: slot.tag(), slot })
+    }
+
+    /// Opens an instance under the process. It inherits what outlives its other accounts, and is
+    /// never charged directly.
+    pub(crate) fn open_instance(name: Option<Arc<str>>) -> Result<Self, Refusal> {
+        let instance = Self::process().open(Kind::Instance, name, NO_LIMIT)?;
+        let mut ledger = ledger::lock();
+        let aggregate = ledger.open(instance.slot, Kind::Aggregate, &mut None);
+        ledger.links(instance.slot).aggregate = aggregate;
+        drop(ledger);
+        aggregate.map(|_| instance).ok_or(Refusal::system(size_of::<Slot>()))
+    }
+
+    #[inline]
+    pub(crate) fn tag(&self) -> Tag {
+        self.tag
+    }
+
+    /// The bytes in use by the account and its descendants, and credit that threads have drawn.
+    pub(crate) fn used(&self) -> usize {
+        let _ledger = ledger::lock();
+        let mine = if self.is_home() && self.tag.is_live() { self.home_credit.load(Relaxed) } else { 0 };
+        self.total().saturating_sub(self.spare() + mine)
+    }
+
+    /// Sets the limit, and raises or clears the alarm to match it.
+    pub(crate) fn set_limit(&self, limit: usize) {
+        let mut ledger = ledger::lock();
+        self.limit.store(limit, Relaxed);
+        self.alarmed.store(false, Relaxed);
+        if !self.is_process() && !ledger.fits(self.slot, 0) {
+            ledger.collect_spare(self.slot, 0);
+            ledger.raise(self.slot, Refusal::at(self.slot, 0));
+        }
+        pressure::rearm(self.slot);
+    }
+
+    pub(crate) fn set_target(&self, target: usize) {
+        self.target.store(target, Relaxed);
+        pressure::rearm(self.slot);
+    }
+
+    /// For an instance or the process: the sum over its sessions, threads and work areas.
+    pub(crate) fn aggregate(&self) -> &'static Slot {
+        ledger::lock().links(self.slot).aggregate.unwrap_or(self.slot)
+    }
+
+    /// Sets the limit of [`Account::aggregate`]. If it is passed, the largest session is told to end.
+    pub(crate) fn set_aggregate_limit(&self, limit: usize) {
+        let aggregate = self.aggregate();
+        let mut ledger = ledger::lock();
+        aggregate.limit.store(limit, Relaxed);
+        if !ledger.fits(aggregate, 0) {
+            ledger.end_largest(aggregate, aggregate, Refusal::at(aggregate, 0), Mode::Soft);
+        }
+    }
+
+    /// Why the alarm was raised, if it was.
+    #[inline]
+    pub(crate) fn alarm(&self) -> Option<Refusal> {
+        self.is_alarmed().then(|| ledger::lock().links(self.slot).alarm)
+    }
+
+    /// Moves the account and all that it holds under `parent`, which must be of the same instance
+    /// and not under this account. A soft move ignores the destination's limits.
+    pub(crate) fn move_to(&self, parent: &Self, mode: Mode) -> Result<(), Refusal> {
+        let mut ledger = ledger::lock();
+        let mut node = Some(parent.slot).filter(|_| mode != Mode::Soft);
+        while let Some(bound) = node.filter(|bound| !ledger.is_under(self.slot, bound)) {
+            let bytes = self.total() - self.spare();
+            if !ledger.fits(bound, bytes) {
+                return Err(Refusal::at(bound, bytes));
+            }
+            node = ledger.above(bound);
+        }
+        ledger.collect_spare(self.slot, 0);
+        ledger.move_to(self.slot, parent.slot);
+        Ok(())
+    }
+
+    /// Makes this thread the account's home, where charges need no atomic operation. False if it
+    /// has one. The thread must call [`Account::leave_home`] before the handle is dropped.
+    pub(crate) fn claim_home(&self) -> bool {
+        self.home.compare_exchange(0, this_thread(), Acquire, Relaxed).is_ok()
+    }
+
+    #[inline]
+    pub(crate) fn is_home(&self) -> bool {
+        self.home.load(Relaxed) == this_thread()
+    }
+
+    /// Returns the home thread's credit to the account. It does nothing on another thread.
+    pub(crate) fn flush_home(&self) {
+        if self.is_home() {
+            let credit = self.home_credit.load(Relaxed);
+            self.home_credit.store(0, Relaxed);
+            if credit != 0 {
+                give_shared(self.tag, self.slot, credit);
+            }
+        }
+    }
+
+    /// Undoes [`Account::claim_home`]. It does nothing on another thread.
+    pub(crate) fn leave_home(&self) {
+        if self.is_home() {
+            self.flush_home();
+            self.home.store(0, Release);
+        }
+    }
+
+    /// Closes the account while its handle lives on. What is in use moves to its instance, and so
+    /// do later soft charges. Hard ones are refused.
+    pub(crate) fn close(&self) {
+        let mut ledger = ledger::lock();
+        ledger.close(self.slot);
+        ledger.links(self.slot).tainted = true;
+    }
+}
+
+impl Deref for Account {
+    type Target = Slot;
+    #[inline]
+    fn deref(&self) -> &Slot {
+        self.slot
+    }
+}
+
+impl Drop for Account {
+    fn drop(&mut self) {
+        if self.tag.is_fixed() {
+            return;
+        }
+        let mut ledger = ledger::lock();
+        ledger.close(self.slot);
+        let links = ledger.links(self.slot);
+        links.dropped = true;
+        let name = links.name.take();
+        ledger.reap(Some(self.slot));
+        drop(ledger);
+        drop(name);
+    }
+}

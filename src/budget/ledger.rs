@@ -1,0 +1,256 @@
+//! The shape of the tree and its sums, under one lock.
+//!
+//! Nothing may allocate or free while the lock is held: the allocator takes it.
+
+use std::sync::Arc;
+
+use super::pressure;
+use super::slot::{self, FIXED_SLOTS, GENERATION, Kind, LOW, Link, Links, NO_LIMIT, Slot, Tag};
+use crate::sync::atomic::Ordering::Relaxed;
+use crate::sync::{Lock, LockGuard, global};
+
+/// Holding a `&mut Ledger` is the right to touch every slot's [`Links`].
+pub(super) struct Ledger {
+    /// Slots that no stale tag names, which any instance may take.
+    unused: Link,
+    /// How many slots exist, or 0 before the fixed ones are linked.
+    made: u32,
+}
+
+global! {
+    static LEDGER: Lock<Ledger> = Lock::new(Ledger { unused: None, made: 0 });
+}
+
+#[inline]
+pub(super) fn lock() -> LockGuard<'static, Ledger> {
+    let mut ledger = LEDGER.lock();
+    if ledger.made == 0 {
+        ledger.plant();
+    }
+    ledger
+}
+
+/// # Safety
+/// As for `Lock::hold_for_fork`.
+pub(crate) unsafe fn hold_for_fork(held: bool) {
+    // SAFETY: the caller's promise.
+    unsafe { LEDGER.hold_for_fork(held) }
+}
+
+impl Ledger {
+    #[inline]
+    pub(super) fn links<'a>(&'a mut self, slot: &'a Slot) -> &'a mut Links {
+        // SAFETY: there is one ledger, and it stays borrowed for as long as the result lives.
+        slot.links.with_mut(|links| unsafe { &mut *links })
+    }
+
+    #[cold]
+    fn plant(&mut self) {
+        self.made = FIXED_SLOTS;
+        let root = Tag::PROCESS.slot();
+        self.links(root).instance = Some(root);
+        self.links(root).aggregate = Some(Tag::AGGREGATE.slot());
+        for slot in [Tag::PRIVATE_AREA.slot(), Tag::AGGREGATE.slot()] {
+            self.links(slot).instance = Some(root);
+            self.link(slot, root);
+        }
+    }
+
+    pub(super) fn instance_of(&mut self, slot: &'static Slot) -> &'static Slot {
+        self.links(slot).instance.unwrap_or(Tag::PROCESS.slot())
+    }
+
+    /// The aggregate account that counts what `slot` holds itself.
+    pub(super) fn aggregate_of(&mut self, slot: &'static Slot) -> Link {
+        let instance = self.instance_of(slot);
+        self.links(slot).kind.is_aggregated().then(|| self.links(instance).aggregate)?
+    }
+
+    /// The next account that a charge reaches. Charges stop below the root.
+    #[inline]
+    pub(super) fn above(&mut self, slot: &'static Slot) -> Link {
+        self.links(slot).parent.filter(|parent| !parent.is_process())
+    }
+
+    pub(super) fn is_under(&mut self, slot: &'static Slot, ancestor: &Slot) -> bool {
+        std::iter::successors(Some(slot), |&node| self.links(node).parent).any(|node| node.is(ancestor))
+    }
+
+    /// Visits `top` and its descendants, parents first. `visit` must not change the tree's shape.
+    pub(super) fn walk(&mut self, top: &'static Slot, mut visit: impl FnMut(&mut Self, &'static Slot)) {
+        let mut node = top;
+        loop {
+            visit(self, node);
+            let mut next = self.links(node).child;
+            while next.is_none() && !node.is(top) {
+                next = self.links(node).next;
+                node = self.links(node).parent.unwrap_or(top);
+            }
+            let Some(next) = next else { return };
+            node = next;
+        }
+    }
+
+    /// Changes what `slot` holds itself, and every sum that includes it.
+    pub(super) fn adjust(&mut self, slot: &'static Slot, change: isize) {
+        if change == 0 {
+            return;
+        }
+        slot.held.store(slot.held.load(Relaxed).wrapping_add_signed(change), Relaxed);
+        self.adjust_totals(Some(slot).filter(|slot| !slot.is_process()), change);
+        if let Some(aggregate) = self.aggregate_of(slot) {
+            adjust_total(aggregate, change);
+        }
+    }
+
+    fn adjust_totals(&mut self, mut node: Link, change: isize) {
+        while let Some(slot) = node {
+            adjust_total(slot, change);
+            node = self.above(slot);
+        }
+    }
+
+    /// Uncharges all of the spare bytes but `keep`.
+    pub(super) fn collect_spare(&mut self, slot: &'static Slot, keep: usize) {
+        let trim = |word: u64| (word & LOW > keep as u64).then_some(word & !LOW | keep as u64);
+        if let Ok(word) = slot.word.fetch_update(Relaxed, Relaxed, trim) {
+            self.adjust(slot, -(((word & LOW) as usize - keep) as isize));
+        }
+    }
+
+    fn link(&mut self, slot: &'static Slot, parent: &'static Slot) {
+        let next = self.links(parent).child.replace(slot);
+        let links = self.links(slot);
+        (links.parent, links.previous, links.next) = (Some(parent), None, next);
+        if let Some(next) = next {
+            self.links(next).previous = Some(slot);
+        }
+    }
+
+    fn unlink(&mut self, slot: &'static Slot) -> Link {
+        let Links { parent, previous, next, .. } = *self.links(slot);
+        match previous {
+            Some(previous) => self.links(previous).next = next,
+            None => self.links(parent?).child = next,
+        }
+        if let Some(next) = next {
+            self.links(next).previous = previous;
+        }
+        parent
+    }
+
+    /// Adds an account under `parent`, and moves `name` into it. `None` if the system refuses memory.
+    pub(super) fn open(&mut self, parent: &'static Slot, kind: Kind, name: &mut Option<Arc<str>>) -> Link {
+        let instance = self.instance_of(parent);
+        let slot = match self.links(instance).unused.filter(|_| kind != Kind::Instance) {
+            Some(slot) => {
+                self.links(instance).unused = self.links(slot).next;
+                slot
+            }
+            None => self.take_unused()?,
+        };
+        for (field, value) in [(&slot.peak, 0), (&slot.wanted, 0), (&slot.home, 0)] {
+            field.store(value, Relaxed);
+        }
+        for field in [&slot.limit, &slot.target, &slot.alert] {
+            field.store(NO_LIMIT, Relaxed);
+        }
+        slot.alarmed.store(false, Relaxed);
+        let links = self.links(slot);
+        (links.kind, links.closed, links.dropped, links.victim) = (kind, false, false, Tag::NONE);
+        (links.instance, links.aggregate) = (Some(if kind == Kind::Instance { slot } else { instance }), None);
+        std::mem::swap(&mut links.name, name);
+        self.link(slot, parent);
+        Some(slot)
+    }
+
+    fn take_unused(&mut self) -> Link {
+        if let Some(slot) = self.unused {
+            self.unused = self.links(slot).next;
+            return Some(slot);
+        }
+        // SAFETY: the lock is held, and `made` counts the successful calls.
+        unsafe { slot::make(self.made) }.inspect(|_| self.made += 1)
+    }
+
+    /// Hangs `slot` and all that it is charged under another parent.
+    pub(super) fn move_to(&mut self, slot: &'static Slot, parent: &'static Slot) {
+        let total = slot.total() as isize;
+        let from = self.above(slot);
+        self.adjust_totals(from, -total);
+        let left = self.unlink(slot);
+        self.link(slot, parent);
+        let to = self.above(slot);
+        self.adjust_totals(to, total);
+        self.reap(left);
+    }
+
+    /// Makes the account's tags stale, and moves what is still in use to its instance.
+    pub(super) fn close(&mut self, slot: &'static Slot) {
+        let instance = self.instance_of(slot);
+        if std::mem::replace(&mut self.links(slot).closed, true) || slot.is(instance) {
+            return;
+        }
+        // The swap decides each race with `give`: its bytes are in the spare, or it sees a stale tag.
+        let next = (slot.word.load(Relaxed) & !LOW).wrapping_add(GENERATION);
+        let spare = (slot.word.swap(next, Relaxed) & LOW) as isize;
+        let held = slot.held.load(Relaxed) as isize;
+        self.adjust(slot, -held);
+        self.adjust(instance, held - spare);
+        self.links(slot).tainted |= held != spare;
+    }
+
+    /// Takes dropped accounts that are empty and childless out of the tree, from `node` upward.
+    pub(super) fn reap(&mut self, mut node: Link) {
+        while let Some(slot) = node {
+            let Links { dropped, child, aggregate, .. } = *self.links(slot);
+            // An instance's aggregate is its first account, and so the last of its children.
+            let childless = child.is_none_or(|child| aggregate.is_some_and(|aggregate| aggregate.is(child)));
+            if !dropped || !childless || slot.held.load(Relaxed) != 0 {
+                return;
+            }
+            node = self.unlink(slot);
+            if self.links(slot).kind == Kind::Instance {
+                self.dissolve(slot);
+            }
+            self.shelve(slot);
+        }
+    }
+
+    /// An empty instance has no stale tags left, so its slots can serve anyone.
+    fn dissolve(&mut self, instance: &'static Slot) {
+        if let Some(aggregate) = self.links(instance).child.take() {
+            self.close(aggregate);
+            self.shelve(aggregate);
+        }
+        let mut unused = self.links(instance).unused.take();
+        while let Some(slot) = unused {
+            unused = self.links(slot).next;
+            self.links(slot).tainted = false;
+            self.shelve(slot);
+        }
+        instance.word.fetch_add(GENERATION, Relaxed);
+    }
+
+    fn shelve(&mut self, slot: &'static Slot) {
+        if slot.word.load(Relaxed) < GENERATION {
+            // Its generations are used up: another would match the oldest tags.
+            return;
+        }
+        let instance = self.instance_of(slot);
+        self.links(slot).next = match self.links(slot).tainted {
+            true => self.links(instance).unused.replace(slot),
+            false => self.unused.replace(slot),
+        };
+    }
+}
+
+#[inline]
+fn adjust_total(slot: &Slot, change: isize) {
+    let total = slot.total().wrapping_add_signed(change);
+    slot.total.store(total, Relaxed);
+    if total > slot.peak() {
+        slot.peak.store(total, Relaxed);
+    }
+    pressure::observe(slot, total, change > 0);
+}

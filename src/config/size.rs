@@ -1,0 +1,87 @@
+//! Sizes as people write and read them. Nothing here allocates.
+
+use std::fmt;
+
+/// 1,024 bytes.
+pub const KIB: usize = 1 << 10;
+/// 1,024 KiB.
+pub const MIB: usize = 1 << 20;
+/// 1,024 MiB.
+pub const GIB: usize = 1 << 30;
+
+/// Parses `512M`, `512 MB`, `1.5GiB`, a count of bytes, or `60%` of `whole`. Units are powers of
+/// 1,024 in any letter case. The error says what is wrong.
+pub(crate) fn parse_size(text: &str, whole: usize) -> Result<usize, &'static str> {
+    const FORM: &str = "write a size such as 512M, 1.5GiB or 60%";
+    let text = text.trim();
+    if text.contains(',') {
+        return Err("a comma is ambiguous: write 1.5G or 1500M");
+    }
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let (integer, fraction) = number.split_once('.').unwrap_or((number, ""));
+    if integer.len() + fraction.len() == 0 || fraction.contains('.') {
+        return Err(FORM);
+    }
+    let (scale, divisor) = match unit.trim_start().as_bytes() {
+        b"%" => (whole as u128, 100),
+        [] | [b'b' | b'B'] if fraction.is_empty() => (1, 1),
+        [prefix, rest @ ..] if [&b""[..], b"b", b"ib"].iter().any(|end| rest.eq_ignore_ascii_case(end)) => {
+            let power = b"kmgt".iter().position(|known| known.eq_ignore_ascii_case(prefix)).ok_or(FORM)?;
+            (1 << (10 * (power + 1)), 1)
+        }
+        _ => return Err(FORM),
+    };
+    let fraction = &fraction[..fraction.len().min(9)];
+    let divisor = divisor * 10u128.pow(fraction.len() as u32);
+    let mut digits = integer.bytes().chain(fraction.bytes());
+    let value = digits.try_fold(0u128, |sum, digit| sum.checked_mul(10)?.checked_add(u128::from(digit - b'0')));
+    if text.ends_with('%') && value.is_none_or(|value| value > divisor) {
+        return Err("a share cannot be over 100%");
+    }
+    let bytes = value.and_then(|value| isize::try_from(value.checked_mul(scale)? / divisor).ok());
+    bytes.map(|bytes| bytes as usize).ok_or("the size is too large")
+}
+
+/// Displays a count of bytes in the largest unit that fits, with one decimal where it needs it.
+pub(crate) struct Bytes(pub(crate) usize);
+
+impl fmt::Display for Bytes {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let power = (self.0.max(1).ilog2() / 10).min(4);
+        let unit = ["B", "KiB", "MiB", "GiB", "TiB"][power as usize];
+        let tenths = (self.0 as u128 * 10 + (1 << (10 * power) >> 1)) >> (10 * power);
+        match tenths % 10 {
+            0 => write!(out, "{} {unit}", tenths / 10),
+            decimal => write!(out, "{}.{decimal} {unit}", tenths / 10),
+        }
+    }
+}
+
+#[cfg(all(test, not(granule_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_parse_as_people_write_them() {
+        let cases = [
+            ("512M", 512 * MIB),
+            (" 512 mb ", 512 * MIB),
+            ("1.5GiB", 1536 * MIB),
+            ("60%", 600),
+            ("4096", 4096),
+            (".5k", 512),
+        ];
+        for (text, bytes) in cases {
+            assert_eq!(parse_size(text, 1000), Ok(bytes), "{text}");
+        }
+        for text in ["", "M", "1,5G", "1.2.3M", "-1", "1.5", "101%", "12 parsecs", "1e9", "99999999999T", "5 é"] {
+            assert!(parse_size(text, 1000).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn sizes_print_in_their_unit() {
+        let printed = [0, 1023, KIB, 1536 * KIB, GIB].map(|bytes| Bytes(bytes).to_string());
+        assert_eq!(printed, ["0 B", "1023 B", "1 KiB", "1.5 MiB", "1 GiB"]);
+    }
+}

@@ -1,0 +1,163 @@
+//! Blocks that are too large for a page: an extent each, or a mapping each.
+
+use std::alloc::Layout;
+use std::ptr::NonNull;
+
+use super::class::Class;
+use super::local::Local;
+use super::meter::Payer;
+use super::{keeper, supply};
+use crate::budget::{self, Mode, Need, Refusal, Tag};
+use crate::reservoir::{self, Claim, EXTENT_ALIGN_MAX, EXTENT_MAX, Extent, Huge, Mark, SLICE, Source};
+
+/// More than any machine has. It keeps sums of requests far from overflow.
+const ABSURD: usize = if usize::BITS < 64 { isize::MAX as usize - SLICE } else { usize::MAX >> 18 };
+
+/// A large block in use. Its layout says which kind it is.
+#[derive(Clone, Copy)]
+pub(super) enum Large {
+    Extent(Extent),
+    Huge(Huge),
+}
+
+fn is_huge(layout: Layout) -> bool {
+    layout.size() > EXTENT_MAX || layout.align() > EXTENT_ALIGN_MAX
+}
+
+fn bytes_for(layout: Layout) -> Result<usize, Refusal> {
+    (layout.size() <= ABSURD).then(|| layout.size().next_multiple_of(SLICE)).ok_or(Refusal::system(layout.size()))
+}
+
+fn account_of(local: &Local, payer: Payer) -> Tag {
+    local.heap();
+    if payer.tag == Tag::NONE { local.thread.get() } else { payer.tag }
+}
+
+impl Large {
+    /// # Safety
+    /// `block` must be a large block in use, with this layout.
+    pub(super) unsafe fn of(block: NonNull<u8>, layout: Layout) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { if is_huge(layout) { Self::Huge(Huge::of(block)) } else { Self::Extent(Extent::of(block.as_ptr())) } }
+    }
+
+    fn start(self) -> NonNull<u8> {
+        match self {
+            Self::Extent(extent) => extent.start(),
+            Self::Huge(huge) => huge.start(),
+        }
+    }
+
+    fn owner_and_bytes(self) -> (Tag, usize) {
+        match self {
+            Self::Extent(extent) => (extent.owner(), extent.bytes()),
+            Self::Huge(huge) => (huge.owner(), huge.bytes()),
+        }
+    }
+
+    /// Returns a new block, and the offset from which it reads as zeros.
+    pub(super) fn allocate(
+        local: &Local,
+        layout: Layout,
+        zeroed: bool,
+        payer: Payer,
+    ) -> Result<(NonNull<u8>, usize), Refusal> {
+        let (bytes, tag) = (bytes_for(layout)?, account_of(local, payer));
+        let claim = |source: Source| match is_huge(layout) {
+            true => Huge::claim(layout.size(), layout.align(), zeroed, tag, source).map(|claim| claim.map(Self::Huge)),
+            false => {
+                reservoir::claim(bytes, layout.align(), Mark::LARGE, tag, source).map(|claim| claim.map(Self::Extent))
+            }
+        };
+        // The memory comes first, so that a request which the system refuses leaves no trace in an
+        // account, unless a limit is likely to refuse it.
+        let pays_first = payer.mode == Mode::Hard && budget::room(tag) < bytes;
+        if pays_first {
+            local.pay(tag, bytes, payer.mode)?;
+        }
+        let claimed = supply::obtain(local, bytes, Need::LargeBlock, claim);
+        let Claim { memory, zero_from } = claimed.inspect_err(|_| {
+            if pays_first {
+                local.refund(tag, bytes);
+            }
+        })?;
+        if !pays_first {
+            // SAFETY: nobody has seen the block.
+            local.pay(tag, bytes, payer.mode).inspect_err(|_| unsafe { memory.release(bytes) })?;
+        }
+        Ok((memory.start(), zero_from))
+    }
+
+    /// # Safety
+    /// The caller must give the block up.
+    pub(super) unsafe fn free(self, local: &Local) {
+        let (owner, bytes) = self.owner_and_bytes();
+        local.refund(owner, bytes);
+        // SAFETY: the caller's promise.
+        unsafe { self.release(bytes) };
+    }
+
+    unsafe fn release(self, bytes: usize) {
+        // SAFETY: the caller gives the block up.
+        unsafe {
+            match self {
+                Self::Extent(extent) => reservoir::free(extent),
+                Self::Huge(huge) => huge.free(),
+            }
+        }
+        budget::discharge(bytes);
+        keeper::note_free();
+    }
+
+    /// Resizes the block without copying. `None` if it has to move, and it is then as it was.
+    ///
+    /// # Safety
+    /// The caller must have the block, with the alignment of `new`, and use only the result.
+    pub(super) unsafe fn resize(
+        self,
+        local: &Local,
+        new: Layout,
+        payer: Payer,
+    ) -> Result<Option<NonNull<u8>>, Refusal> {
+        if Class::of(new, false).is_some() || is_huge(new) != matches!(self, Self::Huge(_)) {
+            return Ok(None);
+        }
+        let (old_tag, old_bytes) = self.owner_and_bytes();
+        let (bytes, tag) = (bytes_for(new)?, account_of(local, payer));
+        // A block that shrinks stays with its owner.
+        let tag = if bytes <= old_bytes { old_tag } else { tag };
+        let (growth, kept) = (bytes.saturating_sub(old_bytes), if tag == old_tag { old_bytes.min(bytes) } else { 0 });
+        let (due, hard) = (bytes - kept, payer.mode == Mode::Hard);
+        if due != 0 && hard {
+            local.pay(tag, due, Mode::Hard)?;
+        }
+        // SAFETY: the caller's promise.
+        let attempt = || unsafe {
+            match self {
+                Self::Extent(extent) => (bytes == old_bytes || reservoir::resize(extent, bytes)).then(|| {
+                    extent.set_owner(tag);
+                    self
+                }),
+                Self::Huge(huge) => huge.resize(new.size(), new.align(), tag).map(Self::Huge),
+            }
+        };
+        let resized = if growth == 0 { Ok(attempt()) } else { supply::extend(local, growth, attempt) };
+        let Ok(Some(resized)) = resized else {
+            if due != 0 && hard {
+                local.refund(tag, due);
+            }
+            return resized.map(|_| None);
+        };
+        if old_bytes != kept {
+            local.refund(old_tag, old_bytes - kept);
+        }
+        if due != 0 && !hard {
+            let _never_refused = local.pay(tag, due, Mode::Soft);
+        }
+        if bytes < old_bytes {
+            budget::discharge(old_bytes - bytes);
+            keeper::note_free();
+        }
+        Ok(Some(resized.start()))
+    }
+}

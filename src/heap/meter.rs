@@ -1,0 +1,111 @@
+//! Charging the entered owner. The thread draws credit from its account in steps, and spends and
+//! regains it block by block with no atomic operation.
+//!
+//! ```text
+//! net bytes allocated in this scope = drawn - credit
+//! ```
+
+use super::keeper;
+use super::local::{LOCAL, Local};
+use crate::budget::{self, CREDIT_MAX, CREDIT_STEP, Mode, Refusal, Tag};
+
+/// Who pays for a block, and what a limit means to them.
+#[derive(Clone, Copy)]
+pub(super) struct Payer {
+    /// `NONE` for a plain block of this thread.
+    pub(super) tag: Tag,
+    pub(super) mode: Mode,
+}
+
+impl Local {
+    /// The payer of an ordinary allocation.
+    #[inline]
+    pub(super) fn payer(&self) -> Payer {
+        Payer { tag: self.owner.get(), mode: Mode::Soft }
+    }
+
+    /// Charges `bytes` to `tag`, which must not be `NONE`.
+    #[inline]
+    pub(super) fn pay(&self, tag: Tag, bytes: usize, mode: Mode) -> Result<(), Refusal> {
+        if tag != self.owner.get() {
+            return self.draw(tag, bytes, 0, mode).map(drop);
+        }
+        let mut credit = self.credit.get();
+        if credit < bytes {
+            let drawn = self.draw(tag, bytes - credit, CREDIT_STEP, mode)?;
+            self.drawn.set(self.drawn.get() + drawn as isize);
+            credit += drawn;
+        }
+        self.credit.set(credit - bytes);
+        Ok(())
+    }
+
+    #[inline]
+    fn draw(&self, tag: Tag, need: usize, extra: usize, mode: Mode) -> Result<usize, Refusal> {
+        budget::draw(tag, need, extra, Mode::Try).or_else(|refusal| {
+            keeper::wait_for_room(self, refusal);
+            budget::draw(tag, need, extra, mode)
+        })
+    }
+
+    /// Credits `bytes` to `tag`, which must not be `NONE`.
+    #[inline]
+    pub(super) fn refund(&self, tag: Tag, bytes: usize) {
+        if tag != self.owner.get() {
+            return budget::give(tag, bytes);
+        }
+        self.credit.set(self.credit.get() + bytes);
+        if self.credit.get() > CREDIT_MAX {
+            self.settle(CREDIT_STEP);
+        }
+    }
+
+    /// Gives back all of the credit but `keep`, which must not be more than there is.
+    #[inline(never)]
+    pub(super) fn settle(&self, keep: usize) {
+        let surplus = self.credit.replace(keep) - keep;
+        if surplus != 0 {
+            self.drawn.set(self.drawn.get() - surplus as isize);
+            budget::give(self.owner.get(), surplus);
+        }
+    }
+
+    /// Makes `owner` current, and returns the scope that it replaces.
+    #[inline(always)]
+    fn switch(&self, owner: Tag, drawn: isize) -> (Tag, isize) {
+        if self.credit.get() != 0 {
+            self.settle(0);
+        }
+        let left = (self.owner.get(), self.drawn.replace(drawn));
+        self.set_owner(owner);
+        left
+    }
+}
+
+/// Runs `work` with `owner` current. Also returns the bytes that this thread allocated for the
+/// owner meanwhile, less those that it freed. Scopes inside it are not counted.
+#[inline]
+pub(super) fn scope<R>(owner: Tag, work: impl FnOnce() -> R) -> (R, isize) {
+    struct Leave((Tag, isize));
+    impl Drop for Leave {
+        #[inline]
+        fn drop(&mut self) {
+            LOCAL.with(|local| local.switch(self.0.0, self.0.1));
+        }
+    }
+    let _leave = Leave(LOCAL.with(|local| local.switch(owner, 0)));
+    let result = work();
+    (result, LOCAL.with(|local| local.drawn.get() - local.credit.get() as isize))
+}
+
+/// Runs `work` with its allocations charged to this thread, whatever owner is entered.
+#[inline]
+pub(crate) fn outside<R>(work: impl FnOnce() -> R) -> R {
+    scope(Tag::NONE, work).0
+}
+
+/// The entered owner, if there is one.
+#[inline]
+pub(crate) fn current() -> Option<Tag> {
+    Some(LOCAL.with(|local| local.owner.get())).filter(|&owner| owner != Tag::NONE)
+}

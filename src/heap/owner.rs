@@ -1,0 +1,169 @@
+//! An owner of blocks: what sessions, pools, caches and work areas are made of.
+
+use std::alloc::Layout;
+use std::ops::Deref;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use super::handle::RawAllocator;
+use super::local::{LOCAL, Local};
+use super::meter::{self, Payer};
+use super::{block, keeper, registry, small};
+use crate::budget::{Account, Kind, Mode, Refusal};
+use crate::error::with_reserve;
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::atomic::{AtomicBool, AtomicUsize};
+use crate::sync::global;
+
+global! {
+    /// Whether every thread's frees look at marks.
+    static MARKS_CHECKED: AtomicBool = AtomicBool::new(false);
+    /// The bytes of [`Owner::charge`], for the audit.
+    pub(super) static STATED: AtomicUsize = AtomicUsize::new(0);
+}
+
+/// An account that blocks can be charged to, from any number of threads at once. Its blocks may
+/// outlive it, and any of the heap's ways to free will do for them.
+pub(crate) struct Owner(Account);
+
+static_assertions::assert_impl_all!(Owner: Send, Sync);
+
+impl Owner {
+    /// Opens an owner under `parent`. Pass `NO_LIMIT` for none.
+    pub(crate) fn open(parent: &Account, kind: Kind, name: &str, limit: usize) -> Result<Self, Refusal> {
+        if !MARKS_CHECKED.load(Acquire) {
+            registry::lock().check_marks();
+            MARKS_CHECKED.store(true, Release);
+        }
+        let name = (!name.is_empty()).then(|| meter::outside(|| with_reserve(|| Arc::from(name))));
+        parent.open(kind, name, limit).map(Self)
+    }
+
+    /// Runs `work` with this thread's ordinary allocations charged here. Limits are soft for them.
+    #[inline]
+    pub(crate) fn enter<R>(&self, work: impl FnOnce() -> R) -> R {
+        self.measure(work).0
+    }
+
+    /// [`Owner::enter`], and also the bytes that `work` left allocated on this thread. Scopes
+    /// inside it are not counted, and freeing the owner's older blocks counts against it.
+    #[inline]
+    pub(crate) fn measure<R>(&self, work: impl FnOnce() -> R) -> (R, isize) {
+        meter::scope(self.tag(), work)
+    }
+
+    /// The bytes in use. Each other thread that is inside the owner may add up to `CREDIT_MAX`.
+    pub(crate) fn used(&self) -> usize {
+        LOCAL.with(|local| self.settle(local));
+        self.0.used()
+    }
+
+    fn settle(&self, local: &Local) {
+        if local.owner.get() == self.tag() {
+            local.settle(0);
+        }
+    }
+
+    /// The payer of a hard request. Credit that was drawn softly must not get it past the limit.
+    #[inline]
+    fn payer(&self, local: &Local, requested: usize) -> Result<Payer, Refusal> {
+        if self.total() > self.limit() {
+            self.settle(local);
+            self.flush_home();
+            if self.0.used() > self.limit() {
+                return Err(Refusal { requested, limit: self.limit(), by: self.tag() });
+            }
+        }
+        Ok(Payer { tag: self.tag(), mode: Mode::Hard })
+    }
+
+    /// Allocates a block within every limit. The layout must not be empty.
+    #[inline]
+    pub(crate) fn allocate(&self, layout: Layout, zeroed: bool) -> Result<NonNull<u8>, Refusal> {
+        assert!(layout.size() != 0);
+        LOCAL.with(|local| {
+            let payer = self.payer(local, layout.size())?;
+            if !zeroed
+                && local.owner.get() == self.tag()
+                // SAFETY: the layout is not empty, and this owner is entered.
+                && let Some(block) = unsafe { small::take_tagged(local, layout.size(), layout.align()) }
+            {
+                return Ok(block);
+            }
+            block::allocate(local, layout, zeroed, payer)
+        })
+    }
+
+    /// Resizes a block within every limit. Shrinking is refused only if the process has no room.
+    ///
+    /// # Safety
+    /// The caller must have a block of the heap with the old layout, and give it up if this
+    /// succeeds. The new layout must not be empty.
+    pub(crate) unsafe fn resize(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Result<NonNull<u8>, Refusal> {
+        LOCAL.with(|local| {
+            let payer = match new.size() < old.size() {
+                true => Payer { tag: self.tag(), mode: Mode::Quiet },
+                false => self.payer(local, new.size())?,
+            };
+            // SAFETY: the caller's promise.
+            unsafe { block::resize(local, block, old, new, payer) }
+        })
+    }
+
+    /// Frees a block of any owner.
+    ///
+    /// # Safety
+    /// The caller must give up a block of the heap, with this layout.
+    #[inline]
+    pub(crate) unsafe fn free(block: NonNull<u8>, layout: Layout) {
+        // SAFETY: the caller's promise.
+        unsafe { small::dealloc(block.as_ptr(), layout) }
+    }
+
+    /// Charges bytes that the heap cannot see as this owner's. They count in every account but the
+    /// process's, until [`Owner::uncharge`], which must come before the owner is dropped.
+    pub(crate) fn charge(&self, bytes: usize, mode: Mode) -> Result<(), Refusal> {
+        if bytes > isize::MAX as usize >> (usize::BITS / 4) {
+            return Err(Refusal::system(bytes));
+        }
+        LOCAL.with(|local| {
+            local.pay(self.tag(), bytes, mode)?;
+            STATED.fetch_add(bytes, Relaxed);
+            keeper::wait_if_pressed(local);
+            Ok(())
+        })
+    }
+
+    pub(crate) fn uncharge(&self, bytes: usize) {
+        STATED.fetch_sub(bytes, Relaxed);
+        LOCAL.with(|local| local.refund(self.tag(), bytes));
+    }
+}
+
+impl Deref for Owner {
+    type Target = Account;
+    #[inline]
+    fn deref(&self) -> &Account {
+        &self.0
+    }
+}
+
+// SAFETY: the heap's blocks are valid until they are freed, whatever becomes of the owner.
+unsafe impl RawAllocator for Owner {
+    #[inline]
+    fn raw_allocate(&self, layout: Layout, zeroed: bool) -> Option<NonNull<u8>> {
+        self.allocate(layout, zeroed).ok()
+    }
+
+    #[inline]
+    unsafe fn raw_free(&self, block: NonNull<u8>, layout: Layout) {
+        // SAFETY: the caller's promise.
+        unsafe { Self::free(block, layout) }
+    }
+
+    #[inline]
+    unsafe fn raw_resize(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Option<NonNull<u8>> {
+        // SAFETY: the caller's promise.
+        unsafe { self.resize(block, old, new) }.ok()
+    }
+}

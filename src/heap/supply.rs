@@ -1,0 +1,146 @@
+//! Getting memory from the reservoir: reuse first, then growth, and at the limit reclaim first,
+//! then refusal.
+
+use super::chain::Chain;
+use super::class::Class;
+use super::depot::{self, Taker};
+use super::keeper;
+use super::local::{LOCAL, Local};
+use super::registry::{self, Sweep};
+use crate::budget::{self, Need, Refusal, Tag};
+use crate::reservoir::{self, Mark, SLICE, Source};
+use crate::sync::atomic::AtomicUsize;
+use crate::sync::atomic::Ordering::Relaxed;
+use crate::sync::global;
+
+/// The heap is swept each time that it has grown by a 32nd, or by this.
+const SWEEP_STEP: usize = 1 << 20;
+
+global! {
+    /// The new memory taken since the last sweep.
+    static GROWN: AtomicUsize = AtomicUsize::new(0);
+}
+
+/// Returns the cached blocks of every thread to their pages, and empty pages to the reservoir.
+pub(crate) fn flush() {
+    LOCAL.with(Local::flush);
+    registry::sweep(Sweep::All);
+}
+
+/// Returns all free memory to the system.
+pub(crate) fn trim() {
+    flush();
+    reservoir::release_all();
+}
+
+/// A cached block pins its page, so caches give way before the process grows. True if they did.
+fn sweep_before_growth(bytes: usize) -> bool {
+    let step = SWEEP_STEP.max(budget::process().total() / 32);
+    let due = GROWN.fetch_add(bytes, Relaxed).saturating_add(bytes) >= step;
+    if due {
+        GROWN.store(0, Relaxed);
+        registry::sweep(if bytes >= 8 * step { Sweep::All } else { Sweep::Idle });
+    }
+    due
+}
+
+/// Charges the process, and reclaims what it can before it gives up.
+#[inline]
+fn admit(local: &Local, bytes: usize, need: Need) -> Result<(), Refusal> {
+    budget::admit(bytes, need, false).or_else(|refusal| {
+        if bytes <= refusal.limit {
+            flush();
+            if budget::admit(bytes, need, false).is_ok() {
+                return Ok(());
+            }
+            keeper::wait_for_room(local, refusal);
+        }
+        budget::admit(bytes, need, true)
+    })
+}
+
+/// Gets `bytes` by way of `claim`, charged to the process.
+#[inline]
+pub(super) fn obtain<T>(
+    local: &Local,
+    bytes: usize,
+    need: Need,
+    claim: impl Fn(Source) -> Option<T>,
+) -> Result<T, Refusal> {
+    admit(local, bytes, need)?;
+    reuse(bytes, &claim).map_or_else(|| grow(bytes, &claim), Ok)
+}
+
+#[inline]
+fn reuse<T>(bytes: usize, claim: &impl Fn(Source) -> Option<T>) -> Option<T> {
+    (reservoir::dirty() >= bytes).then(|| claim(Source::Dirty))?
+}
+
+/// Takes new memory for bytes that were admitted.
+fn grow<T>(bytes: usize, claim: &impl Fn(Source) -> Option<T>) -> Result<T, Refusal> {
+    let reused = sweep_before_growth(bytes).then(|| reuse(bytes, claim)).flatten();
+    let claimed = reused.or_else(|| claim(Source::Any)).or_else(|| {
+        trim();
+        claim(Source::Any)
+    });
+    match claimed {
+        Some(_) => reservoir::make_room(),
+        None => budget::discharge(bytes),
+    }
+    claimed.ok_or(Refusal::system(bytes))
+}
+
+/// Adds `bytes` to a block by way of `attempt`, charged to the process if it succeeds.
+pub(super) fn extend<T>(
+    local: &Local,
+    bytes: usize,
+    attempt: impl FnOnce() -> Option<T>,
+) -> Result<Option<T>, Refusal> {
+    admit(local, bytes, Need::LargeBlock)?;
+    let dirty = reservoir::dirty();
+    let extended = attempt();
+    if extended.is_none() {
+        budget::discharge(bytes);
+    } else if reservoir::dirty() + bytes != dirty {
+        sweep_before_growth(bytes);
+        reservoir::make_room();
+    }
+    Ok(extended)
+}
+
+/// Finds blocks when the taker's own shard has none.
+#[inline(never)]
+pub(super) fn blocks(local: &Local, class: Class, taker: Taker) -> Result<Chain, Refusal> {
+    let bytes = class.shape().page_bytes as usize;
+    let mark = if class.is_tagged() { Mark::TAGGED } else { Mark::PLAIN };
+    let claim = |source| reservoir::claim(bytes, SLICE, mark, Tag::NONE, source);
+    // Blocks of other shards share cache lines with other threads, so a dirty page is better.
+    let page = match budget::admit(bytes, Need::SmallBlocks, false) {
+        Ok(()) => match reuse(bytes, &claim) {
+            Some(page) => Ok(page),
+            None => match depot::take_surplus(class, taker) {
+                Some(chain) => {
+                    budget::discharge(bytes);
+                    return Ok(chain);
+                }
+                None => grow(bytes, &claim),
+            },
+        },
+        Err(_) => match scavenge(class, taker) {
+            Some(chain) => return Ok(chain),
+            None => obtain(local, bytes, Need::SmallBlocks, claim),
+        },
+    };
+    match page {
+        // SAFETY: the extent was just claimed, for this class.
+        Ok(page) => unsafe { depot::add_page(page.memory, class, taker) }.ok_or(Refusal::system(bytes)),
+        Err(refusal) => scavenge(class, taker).ok_or(refusal),
+    }
+}
+
+/// Takes any block of the class that any shard has.
+#[cold]
+fn scavenge(class: Class, taker: Taker) -> Option<Chain> {
+    let shards = registry::lock().shards();
+    (0..shards).find_map(|shard| depot::take(class, Taker { shard, ..taker }))
+}

@@ -1,0 +1,4 @@
+//! The tuned back end.
+
+pub(super) mod memory;
+pub(super) mod threads;

@@ -1,0 +1,97 @@
+//! A lock that is safe inside the allocator: it never allocates, and can be held across `fork`.
+
+use std::cell::UnsafeCell;
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+const FREE: u32 = 0;
+const HELD: u32 = 1;
+const CONTENDED: u32 = 2;
+
+/// Mutual exclusion without poisoning.
+#[repr(C)]
+pub(crate) struct Lock<T> {
+    state: AtomicU32,
+    value: UnsafeCell<T>,
+}
+
+// SAFETY: the value is reached only through a guard, and there is one guard at a time.
+unsafe impl<T: Send> Sync for Lock<T> {}
+
+pub(crate) struct LockGuard<'a, T> {
+    lock: &'a Lock<T>,
+    /// Makes the guard `Sync` only if `T` is.
+    value: PhantomData<&'a mut T>,
+}
+
+impl<T> Lock<T> {
+    pub(crate) const fn new(value: T) -> Self {
+        Self { state: AtomicU32::new(FREE), value: UnsafeCell::new(value) }
+    }
+
+    #[inline]
+    pub(crate) fn lock(&self) -> LockGuard<'_, T> {
+        self.try_lock().unwrap_or_else(|| {
+            wait_for(&self.state);
+            LockGuard { lock: self, value: PhantomData }
+        })
+    }
+
+    #[inline]
+    pub(crate) fn try_lock(&self) -> Option<LockGuard<'_, T>> {
+        self.state.compare_exchange(FREE, HELD, Acquire, Relaxed).ok()?;
+        Some(LockGuard { lock: self, value: PhantomData })
+    }
+
+    /// Takes the lock, or gives it up, on one side of a `fork`.
+    ///
+    /// # Safety
+    /// A call with `held` false must follow one with `held` true on the same thread.
+    pub(crate) unsafe fn hold_for_fork(&self, held: bool) {
+        match held {
+            true => std::mem::forget(self.lock()),
+            false => drop(LockGuard { lock: self, value: PhantomData }),
+        }
+    }
+}
+
+#[cold]
+fn wait_for(state: &AtomicU32) {
+    for _ in 0..128 {
+        if state.load(Relaxed) == FREE && state.compare_exchange(FREE, HELD, Acquire, Relaxed).is_ok() {
+            return;
+        }
+        std::hint::spin_loop();
+    }
+    while state.swap(CONTENDED, Acquire) != FREE {
+        super::wait(state, CONTENDED, None);
+    }
+}
+
+impl<T> Drop for LockGuard<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.lock.state.swap(FREE, Release) == CONTENDED {
+            super::wake(&self.lock.state, 1);
+        }
+    }
+}
+
+impl<T> Deref for LockGuard<'_, T> {
+    type Target = T;
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: this guard is the only one.
+        unsafe { &*self.lock.value.get() }
+    }
+}
+
+impl<T> DerefMut for LockGuard<'_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: this guard is the only one, and it is borrowed mutably.
+        unsafe { &mut *self.lock.value.get() }
+    }
+}

@@ -1,0 +1,40 @@
+//! The seam to the system. Nothing here allocates through the global allocator, unless it says so.
+//!
+//! `linux` is the tuned back end. `plain` stands on the standard library, serves every other
+//! system, and is selected on Linux by `--cfg granule_plain_os`.
+
+#[cfg(target_os = "linux")]
+mod cgroup;
+#[cfg(all(target_os = "linux", not(granule_plain_os)))]
+mod linux;
+pub(crate) mod lock;
+mod machine;
+#[cfg(any(not(target_os = "linux"), granule_plain_os))]
+mod plain;
+
+#[cfg(all(target_os = "linux", not(granule_plain_os)))]
+pub(crate) use linux::{memory::*, threads::*};
+pub(crate) use machine::{Memory, cpus, env, memory, resident_bytes, warn};
+#[cfg(any(not(target_os = "linux"), granule_plain_os))]
+pub(crate) use plain::*;
+
+/// What a mapping is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// Handed out piece by piece, so the kernel need not reserve swap for all of it.
+    Pieces,
+    /// One block: the kernel should refuse a size that it could never back.
+    Block,
+}
+
+/// Has `before` run ahead of each `fork`, and the other two after it.
+pub(crate) fn at_fork(before: extern "C" fn(), parent: extern "C" fn(), child: extern "C" fn()) {
+    #[cfg(unix)]
+    // SAFETY: the handlers are functions of this library, and glibc drops them if it is unloaded.
+    // The call fails only without memory, and then nothing can be done.
+    unsafe {
+        libc::pthread_atfork(Some(before), Some(parent), Some(child));
+    }
+    #[cfg(not(unix))]
+    let _ = (before, parent, child);
+}

@@ -1,0 +1,130 @@
+//! The back end for every other system. Each item stands for the one of that name in `linux`.
+//!
+//! Memory goes back only in whole mappings, and no thread can empty another's heap.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::ptr::NonNull;
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+use std::time::Duration;
+
+use super::Purpose;
+
+pub(crate) const MAPPINGS_SPLIT: bool = false;
+pub(crate) const SPAWNS_WITHOUT_ALLOCATING: bool = false;
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
+
+/// Stored just before a mapping: the block of the system allocator that holds it.
+type Origin = (*mut u8, Layout);
+
+pub(crate) fn page_size() -> usize {
+    4096
+}
+
+pub(crate) fn map(len: usize, align: usize, _: Purpose) -> Option<NonNull<u8>> {
+    // Aligning by hand lets the system supply untouched zeros, where it would otherwise write them.
+    let align = align.max(page_size());
+    let layout = Layout::array::<u8>(len.checked_add(align)?.checked_add(size_of::<Origin>())?).ok()?;
+    // SAFETY: the layout is not empty, and has room for an origin, the padding and `len` bytes.
+    unsafe {
+        let block = NonNull::new(System.alloc_zeroed(layout))?;
+        let earliest = block.add(size_of::<Origin>());
+        let start = earliest.add(earliest.addr().get().wrapping_neg() % align);
+        start.cast::<Origin>().sub(1).write((block.as_ptr(), layout));
+        Some(start)
+    }
+}
+
+/// # Safety
+/// The range must be a whole mapping, and never be used again.
+pub(crate) unsafe fn unmap(start: NonNull<u8>, _: usize) {
+    // SAFETY: `map` stored the origin there.
+    unsafe {
+        let (block, layout) = start.cast::<Origin>().sub(1).read();
+        System.dealloc(block, layout);
+    }
+}
+
+pub(crate) unsafe fn discard(_: NonNull<u8>, _: usize) -> bool {
+    false
+}
+
+pub(crate) unsafe fn remap(_: NonNull<u8>, _: usize, _: usize, _: bool) -> Option<NonNull<u8>> {
+    None
+}
+
+pub(crate) fn advise_huge_pages(_: NonNull<u8>, _: usize, _: bool) {}
+
+pub(crate) fn resident_in_huge_page(_: NonNull<u8>) -> usize {
+    0
+}
+
+pub(crate) fn wait(word: &AtomicU32, expected: u32, _: Option<Duration>) {
+    if word.load(Relaxed) == expected {
+        thread::sleep(Duration::from_micros(50));
+    }
+}
+
+pub(crate) fn wake(_: &AtomicU32, _: i32) {}
+
+static BACKGROUND: OnceLock<thread::Thread> = OnceLock::new();
+
+pub(crate) fn rest(word: &AtomicU32, expected: u32, timeout: Option<Duration>) {
+    // A `rouse` that came before the handle was stored is seen in the word, by the fences.
+    let first = BACKGROUND.get_or_init(thread::current).id() == thread::current().id();
+    std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
+    if word.load(Relaxed) == expected {
+        match timeout {
+            // In a forked child the handle is that of the parent's thread.
+            _ if !first => thread::sleep(Duration::from_millis(10)),
+            Some(time) => thread::park_timeout(time),
+            None => thread::park(),
+        }
+    }
+}
+
+pub(crate) fn rouse(_: &AtomicU32) {
+    std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
+    if let Some(thread) = BACKGROUND.get() {
+        thread.unpark();
+    }
+}
+
+pub(crate) fn keeping_errno<R>(calls: impl FnOnce() -> R) -> R {
+    calls()
+}
+
+pub(crate) fn fence_all_threads() -> bool {
+    false
+}
+
+/// This allocates.
+pub(crate) fn spawn(body: fn()) -> bool {
+    thread::Builder::new().name("granule".into()).spawn(body).is_ok()
+}
+
+/// The standard library keeps its list of destructors in the system allocator.
+pub(crate) fn at_thread_exit(hook: fn()) {
+    struct Hook(Cell<fn()>);
+    impl Drop for Hook {
+        fn drop(&mut self) {
+            self.0.get()();
+        }
+    }
+    thread_local!(static HOOK: Hook = const { Hook(Cell::new(|| ())) });
+    let _ = HOOK.try_with(|slot| slot.0.set(hook));
+}
+
+pub(crate) fn prepare() {}
+
+pub(crate) fn thread_id() -> u32 {
+    static NEXT: AtomicU32 = AtomicU32::new(1);
+    NEXT.fetch_add(1, Relaxed)
+}
+
+pub(crate) fn thread_name(_: u32) -> Option<String> {
+    None
+}

@@ -1,0 +1,24 @@
+//! Memory from the system: regions of granules cut into extents, and huge blocks.
+//!
+//! Freed memory stays *dirty*, resident and ready for reuse, until it has gone unused for two
+//! ticks, or until new memory would take the process past its recent peak or its target.
+
+mod bitmap;
+mod dense;
+mod huge;
+mod index;
+mod region;
+mod release;
+mod state;
+
+pub(crate) use huge::Huge;
+pub(crate) use region::{Extent, Mark, SLICE, mark_of};
+pub(crate) use release::{hold_for_fork, make_room, release_all, tick};
+pub(crate) use state::{Claim, Holding, Source, Usage, claim, dirty, free, resize, survey, usage};
+
+/// The unit in which components are sized.
+pub(crate) const GRANULE: usize = 4 << 20;
+/// The largest extent. A region holds three, and a larger block gets a mapping of its own.
+pub(crate) const EXTENT_MAX: usize = 10 << 20;
+/// The strictest alignment of an extent.
+pub(crate) const EXTENT_ALIGN_MAX: usize = 512 << 10;

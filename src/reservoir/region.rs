@@ -1,0 +1,243 @@
+//! A region: eight granules, aligned to its size, with the table of their extents at its front.
+
+use std::ops::Range;
+use std::ptr::NonNull;
+
+use super::GRANULE;
+use super::bitmap::Bitmap;
+use crate::budget::{SharedTag, Tag};
+use crate::os;
+
+/// The unit of an extent.
+pub(crate) const SLICE: usize = 16 << 10;
+pub(super) const REGION: usize = 8 * GRANULE;
+pub(super) const SLICES: usize = REGION / SLICE;
+pub(super) const HEADER_SLICES: usize = size_of::<Header>().div_ceil(SLICE);
+
+/// What a slice in use holds. It changes only when the extent is claimed, so whoever has a block
+/// in the slice may read it without a lock.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+#[repr(transparent)]
+pub(crate) struct Mark(u8);
+
+impl Mark {
+    /// A page of bare blocks, charged as a whole.
+    pub(crate) const PLAIN: Self = Self(0);
+    /// One large block. Only its first slice is marked.
+    pub(crate) const LARGE: Self = Self(0x40);
+    /// A page of blocks that each begin with their owner's tag.
+    pub(crate) const TAGGED: Self = Self(0x80);
+    /// The low bits count the slices back to the start of the page.
+    const BACK: u8 = 0x3f;
+
+    #[inline(always)]
+    pub(crate) fn is_tagged(self) -> bool {
+        self.0 & Self::TAGGED.0 != 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_large(self) -> bool {
+        self.0 & Self::LARGE.0 != 0
+    }
+}
+
+#[repr(C)]
+struct Header {
+    marks: [Mark; SLICES],
+    space: Space,
+    /// Only the entry of an extent's first slice is used.
+    descriptors: [Descriptor; SLICES],
+}
+
+#[repr(C, align(64))]
+struct Descriptor {
+    /// Room for the layer that claimed the extent.
+    state: [u64; 6],
+    owner: SharedTag,
+    slices: usize,
+}
+
+static_assertions::const_assert_eq!(size_of::<Descriptor>(), 64);
+static_assertions::const_assert_eq!(HEADER_SLICES, 9);
+
+/// A region's free slices. The reservoir's lock guards it.
+///
+/// ```text
+/// aged ⊆ dirty ⊆ free        zero ⊆ free        free_count = |free|
+/// ```
+pub(super) struct Space {
+    pub(super) free: Bitmap,
+    /// May be resident.
+    pub(super) dirty: Bitmap,
+    /// Dirty since before the last tick.
+    pub(super) aged: Bitmap,
+    /// Known to read as zeros.
+    pub(super) zero: Bitmap,
+    pub(super) free_count: usize,
+    /// The slices that are on their way back to the system, and so not free for now.
+    pub(super) leaving: Range<usize>,
+    /// The region's place in the index.
+    pub(super) number: usize,
+    /// The first slice that has transparent huge pages, or `SLICES`.
+    pub(super) huge_from: usize,
+}
+
+/// A mapped region. Whoever holds one knows that it is mapped: by the reservoir's lock, or by
+/// owning an extent in it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Region(NonNull<Header>);
+
+// SAFETY: it is an address, and each part of the header says who may touch it.
+unsafe impl Send for Region {}
+
+impl Region {
+    pub(super) fn map(number: usize) -> Option<Self> {
+        let region = Self(os::map(REGION, REGION, os::Purpose::Pieces)?.cast());
+        // Where the system's default is huge pages, a sparse region would cost far too much.
+        os::advise_huge_pages(region.0.cast(), REGION, false);
+        let mut free = Bitmap::EMPTY;
+        free.insert(HEADER_SLICES..SLICES);
+        let (dirty, aged, zero, free_count) = (Bitmap::EMPTY, Bitmap::EMPTY, free.clone(), SLICES - HEADER_SLICES);
+        let space = Space { free, dirty, aged, zero, free_count, leaving: 0..0, number, huge_from: SLICES };
+        // SAFETY: the mapping is new. Zeros are valid for the rest of the header.
+        unsafe { region.space().write(space) };
+        Some(region)
+    }
+
+    /// # Safety
+    /// All of the region must be free, and no other `Region` for it be used again.
+    pub(super) unsafe fn unmap(self) {
+        // SAFETY: the caller's promise.
+        unsafe { os::unmap(self.0.cast(), REGION) }
+    }
+
+    pub(super) fn space(self) -> *mut Space {
+        // SAFETY: the header is mapped.
+        unsafe { &raw mut (*self.0.as_ptr()).space }
+    }
+
+    pub(super) fn address(self, slice: usize) -> NonNull<u8> {
+        // SAFETY: the offset lies in the region, or at its end.
+        unsafe { self.0.cast::<u8>().add(slice.min(SLICES) * SLICE) }
+    }
+
+    /// The extent that starts at `slice`.
+    ///
+    /// # Safety
+    /// There must be one in use.
+    #[inline(always)]
+    pub(super) unsafe fn extent(self, slice: usize) -> Extent {
+        // SAFETY: the caller's promise puts the index in bounds.
+        Extent(unsafe {
+            NonNull::new_unchecked((&raw mut (*self.0.as_ptr()).descriptors).cast::<Descriptor>().add(slice))
+        })
+    }
+
+    /// Describes a new extent.
+    ///
+    /// # Safety
+    /// The caller must have just taken `range` out of the free set.
+    pub(super) unsafe fn describe(self, range: Range<usize>, mark: Mark, owner: Tag) -> Extent {
+        debug_assert!(mark.is_large() || range.len() <= Mark::BACK as usize);
+        // SAFETY: the slices are the caller's, and so are their marks and the first one's descriptor.
+        unsafe {
+            let marks = (&raw mut (*self.0.as_ptr()).marks).cast::<Mark>().add(range.start);
+            for back in 0..if mark.is_large() { 1 } else { range.len() } {
+                marks.add(back).write(Mark(mark.0 | back as u8));
+            }
+            let extent = self.extent(range.start);
+            extent.0.write(Descriptor { state: [0; 6], owner: SharedTag::new(owner), slices: range.len() });
+            extent
+        }
+    }
+}
+
+#[inline(always)]
+fn split(address: *mut u8) -> (*mut Header, usize) {
+    (address.map_addr(|address| address & !(REGION - 1)).cast(), address.addr() / SLICE % SLICES)
+}
+
+/// # Safety
+/// `block` must lie in a page that is in use, or start a large block.
+#[inline(always)]
+pub(crate) unsafe fn mark_of(block: *mut u8) -> Mark {
+    let (header, slice) = split(block);
+    // SAFETY: the region is mapped while the block is in use, and nobody writes this mark.
+    unsafe { (*header).marks[slice] }
+}
+
+/// A run of slices in use. A value is valid until the extent is freed, and the methods trust that.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+#[repr(transparent)]
+pub(crate) struct Extent(NonNull<Descriptor>);
+
+impl Extent {
+    /// # Safety
+    /// As for [`mark_of`].
+    #[inline(always)]
+    pub(crate) unsafe fn of(block: *mut u8) -> Self {
+        let (header, slice) = split(block);
+        // SAFETY: a mark leads back to the first slice of its extent.
+        unsafe { Region(NonNull::new_unchecked(header)).extent(slice - usize::from(mark_of(block).0 & Mark::BACK)) }
+    }
+
+    #[inline(always)]
+    pub(super) fn region(self) -> Region {
+        // SAFETY: a descriptor lies in its region, which is not at address 0.
+        Region(unsafe { NonNull::new_unchecked(split(self.0.as_ptr().cast()).0) })
+    }
+
+    #[inline(always)]
+    fn first_slice(self) -> usize {
+        (self.0.addr().get() % REGION - std::mem::offset_of!(Header, descriptors)) / size_of::<Descriptor>()
+    }
+
+    #[inline(always)]
+    pub(super) fn slices(self) -> Range<usize> {
+        // SAFETY: the descriptor is valid, and only the extent's owner resizes it.
+        self.first_slice()..self.first_slice() + unsafe { (*self.0.as_ptr()).slices }
+    }
+
+    /// # Safety
+    /// The caller must own the extent, and hold the reservoir's lock.
+    pub(super) unsafe fn set_slices(self, slices: usize) {
+        // SAFETY: the caller's promise.
+        unsafe { (*self.0.as_ptr()).slices = slices }
+    }
+
+    #[inline(always)]
+    pub(crate) fn start(self) -> NonNull<u8> {
+        self.region().address(self.first_slice())
+    }
+
+    #[inline(always)]
+    pub(crate) fn bytes(self) -> usize {
+        self.slices().len() * SLICE
+    }
+
+    pub(crate) fn mark(self) -> Mark {
+        // SAFETY: the extent is in use.
+        unsafe { mark_of(self.start().as_ptr()) }
+    }
+
+    /// Who is charged for the extent.
+    #[inline(always)]
+    pub(crate) fn owner(self) -> Tag {
+        // SAFETY: the descriptor is valid.
+        unsafe { &(*self.0.as_ptr()).owner }.get()
+    }
+
+    /// The extent's holder decides who may call this.
+    #[inline(always)]
+    pub(crate) fn set_owner(self, owner: Tag) {
+        // SAFETY: the descriptor is valid.
+        unsafe { &(*self.0.as_ptr()).owner }.set(owner);
+    }
+
+    /// The holder's own state, which starts as zeros.
+    #[inline(always)]
+    pub(crate) fn state<T>(self) -> *mut T {
+        const { assert!(size_of::<T>() <= size_of::<[u64; 6]>() && align_of::<T>() <= align_of::<Descriptor>()) };
+        self.0.as_ptr().cast()
+    }
+}

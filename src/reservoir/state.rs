@@ -1,0 +1,280 @@
+//! The reservoir's books, and the claiming and freeing of extents.
+
+use std::ops::Range;
+
+use super::bitmap::Bitmap;
+use super::dense;
+use super::huge::{Huge, HugeBlocks};
+use super::index::{Bounds, REGIONS_MAX};
+use super::region::{Extent, HEADER_SLICES, Mark, REGION, Region, SLICE, SLICES, Space};
+use crate::budget::{self, Tag};
+use crate::sync::atomic::AtomicUsize;
+use crate::sync::atomic::Ordering::Relaxed;
+use crate::sync::{Lock, global};
+
+#[repr(C)]
+pub(super) struct Reservoir {
+    /// The bytes of the extents and huge blocks in use.
+    pub(super) used: usize,
+    /// The greatest `used` since dirty memory last aged out.
+    pub(super) recent_peak: usize,
+    /// No region has a number of `count` or more, and none below `first_gap` is unmapped.
+    pub(super) count: usize,
+    first_gap: usize,
+    dense: bool,
+    pub(super) huge: HugeBlocks,
+    dirty_runs: Bounds,
+    free_runs: Bounds,
+    pub(super) regions: [Option<Region>; REGIONS_MAX],
+}
+
+global! {
+    pub(super) static RESERVOIR: Lock<Reservoir> = Lock::new(Reservoir {
+        used: 0,
+        recent_peak: 0,
+        count: 0,
+        first_gap: 0,
+        dense: false,
+        huge: HugeBlocks::new(),
+        dirty_runs: Bounds::new(),
+        free_runs: Bounds::new(),
+        regions: [None; REGIONS_MAX],
+    });
+    /// Changed only under the reservoir's lock.
+    static DIRTY: AtomicUsize = AtomicUsize::new(0);
+}
+
+/// The bytes that are free and may still be resident.
+#[inline]
+pub(crate) fn dirty() -> usize {
+    DIRTY.load(Relaxed)
+}
+
+/// Where a claim may look.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    /// Only in memory that is resident already.
+    Dirty,
+    Any,
+}
+
+/// Memory that was just handed out.
+pub(crate) struct Claim<T> {
+    pub(crate) memory: T,
+    /// It reads as zeros from this offset on.
+    pub(crate) zero_from: usize,
+}
+
+impl<T> Claim<T> {
+    pub(crate) fn map<U>(self, wrap: impl FnOnce(T) -> U) -> Claim<U> {
+        Claim { memory: wrap(self.memory), zero_from: self.zero_from }
+    }
+}
+
+impl Reservoir {
+    pub(super) fn space(&mut self, region: Region) -> &mut Space {
+        // SAFETY: there is one reservoir, and it stays borrowed for as long as the result lives.
+        unsafe { &mut *region.space() }
+    }
+
+    pub(super) fn change_dirty(&mut self, added: usize, removed: usize) {
+        DIRTY.store(dirty() + added - removed, Relaxed);
+    }
+
+    pub(super) fn change_used(&mut self, added: usize, removed: usize) {
+        self.used = self.used + added - removed;
+        self.recent_peak = self.recent_peak.max(self.used);
+        budget::confirm(self.used, added > removed);
+    }
+
+    /// The lowest run of `len` slices: first fit keeps the heap dense at its start.
+    fn find(&mut self, len: usize, align: usize, source: Source) -> Option<(Region, usize)> {
+        let mut from = 0;
+        loop {
+            let runs = if source == Source::Dirty { &mut self.dirty_runs } else { &mut self.free_runs };
+            let number = runs.next(from, self.count, len)?;
+            let found = self.regions[number].ok_or(0).and_then(|region| {
+                // SAFETY: the reservoir is borrowed, and its bounds are no part of a space.
+                let space = unsafe { &*region.space() };
+                let map = if source == Source::Dirty { &space.dirty } else { &space.free };
+                Ok((region, map.find(len, align)?))
+            });
+            match found {
+                Ok(found) => return Some(found),
+                Err(longest) => runs.lower(number, longest),
+            }
+            from = number + 1;
+        }
+    }
+
+    fn add_region(&mut self) -> Option<()> {
+        let number = (self.first_gap..REGIONS_MAX).find(|&number| self.regions[number].is_none())?;
+        self.regions[number] = Some(Region::map(number)?);
+        (self.first_gap, self.count) = (number + 1, self.count.max(number + 1));
+        self.free_runs.raise(number, SLICES);
+        Some(())
+    }
+
+    /// Takes a region that is wholly free out of the books.
+    pub(super) fn remove_region(&mut self, region: Region) {
+        let space = self.space(region);
+        let (number, dirty) = (space.number, space.dirty.count(0..SLICES));
+        self.change_dirty(0, dirty * SLICE);
+        self.regions[number] = None;
+        self.first_gap = self.first_gap.min(number);
+    }
+
+    /// Takes free slices out of every set. Returns how many of them were dirty.
+    pub(super) fn remove(&mut self, region: Region, range: Range<usize>) -> usize {
+        let space = self.space(region);
+        let dirty = space.dirty.count(range.clone());
+        for map in [&mut space.free, &mut space.dirty, &mut space.aged, &mut space.zero] {
+            map.remove(range.clone());
+        }
+        space.free_count -= range.len();
+        self.change_dirty(0, dirty * SLICE);
+        dirty
+    }
+
+    /// Puts slices into the free set.
+    pub(super) fn insert(&mut self, region: Region, range: Range<usize>) {
+        let space = self.space(region);
+        space.free.insert(range.clone());
+        space.free_count += range.len();
+        let (number, run) = (space.number, space.free.run_around(range));
+        self.free_runs.raise(number, run.len());
+    }
+
+    /// Makes the free slices of `range` dirty.
+    fn soil(&mut self, region: Region, range: Range<usize>) {
+        let space = self.space(region);
+        let before = space.dirty.count(range.clone());
+        space.dirty.insert_from(&space.free, range.clone());
+        let (number, added) = (space.number, space.dirty.count(range.clone()) - before);
+        if added != 0 {
+            let run = space.dirty.run_around(range);
+            self.dirty_runs.raise(number, run.len());
+            self.change_dirty(added * SLICE, 0);
+        }
+    }
+
+    /// Puts free slices to use. Returns the offset from which they read as zeros.
+    fn take(&mut self, region: Region, range: Range<usize>) -> usize {
+        let zero_from = self.space(region).zero.previous(range.end, false).saturating_sub(range.start) * SLICE;
+        if self.remove(region, range.clone()) != range.len() {
+            let mut dense = self.dense;
+            let resident = dense::grow(region, self.space(region), range.clone(), &mut dense);
+            self.dense = dense;
+            self.soil(region, resident);
+        }
+        self.change_used(range.len() * SLICE, 0);
+        zero_from
+    }
+
+    fn give(&mut self, region: Region, range: Range<usize>) {
+        self.insert(region, range.clone());
+        self.change_used(0, range.len() * SLICE);
+        self.soil(region, range);
+    }
+}
+
+/// Claims an extent of `bytes`, a multiple of [`SLICE`] up to `EXTENT_MAX`.
+pub(crate) fn claim(bytes: usize, align: usize, mark: Mark, owner: Tag, source: Source) -> Option<Claim<Extent>> {
+    let (len, align) = (bytes / SLICE, align.div_ceil(SLICE));
+    let mut reservoir = RESERVOIR.lock();
+    let (region, start) = reservoir.find(len, align, source).or_else(|| {
+        (source == Source::Any).then(|| reservoir.add_region())??;
+        reservoir.find(len, align, source)
+    })?;
+    let zero_from = reservoir.take(region, start..start + len);
+    // SAFETY: `take` has just removed the range from the free set.
+    Some(Claim { memory: unsafe { region.describe(start..start + len, mark, owner) }, zero_from })
+}
+
+/// # Safety
+/// The caller must own the extent, and nothing may use it or its memory afterwards.
+pub(crate) unsafe fn free(extent: Extent) {
+    RESERVOIR.lock().give(extent.region(), extent.slices());
+}
+
+/// Changes the length of a large block in place. False if the slices after it are taken.
+///
+/// # Safety
+/// The caller must own the extent, and give up what lies past `bytes`, a multiple of [`SLICE`].
+pub(crate) unsafe fn resize(extent: Extent, bytes: usize) -> bool {
+    let (region, old) = (extent.region(), extent.slices());
+    let end = old.start + bytes / SLICE;
+    let mut reservoir = RESERVOIR.lock();
+    if end < old.end {
+        reservoir.give(region, end..old.end);
+    } else if end <= SLICES && reservoir.space(region).free.next(old.end, end, false) == end {
+        reservoir.take(region, old.end..end);
+    } else {
+        return false;
+    }
+    // SAFETY: the caller owns the extent, and the lock is held.
+    unsafe { extent.set_slices(bytes / SLICE) };
+    true
+}
+
+/// The reservoir's totals, in bytes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Usage {
+    pub(crate) used: usize,
+    pub(crate) dirty: usize,
+    /// Address space.
+    pub(crate) mapped: usize,
+}
+
+pub(crate) fn usage() -> Usage {
+    let reservoir = RESERVOIR.lock();
+    let regions = reservoir.regions[..reservoir.count].iter().flatten().count();
+    Usage { used: reservoir.used, dirty: dirty(), mapped: regions * REGION + reservoir.huge.mapped() }
+}
+
+/// Something in use, as [`survey`] meets it.
+pub(crate) enum Holding {
+    Extent(Extent),
+    Huge(Huge),
+}
+
+/// Shows everything in use to `visit`, under the lock, and checks the books against it.
+pub(crate) fn survey(mut visit: impl FnMut(Holding)) -> Result<(), &'static str> {
+    let mut reservoir = RESERVOIR.lock();
+    let (mut used, mut found_dirty) = (0, reservoir.huge.spare_bytes());
+    for number in 0..reservoir.count {
+        let Some(region) = reservoir.regions[number] else { continue };
+        let space = reservoir.space(region);
+        let within = |part: &Bitmap, whole: &Bitmap| {
+            let mut union = whole.clone();
+            union.insert_from(part, 0..SLICES);
+            union == *whole
+        };
+        let nested =
+            within(&space.aged, &space.dirty) && within(&space.dirty, &space.free) && within(&space.zero, &space.free);
+        if !nested || space.free.count(0..SLICES) != space.free_count {
+            return Err("a region's bitmaps disagree");
+        }
+        found_dirty += space.dirty.count(0..SLICES) * SLICE;
+        let mut unused = space.free.clone();
+        unused.insert(space.leaving.clone());
+        let mut slice = unused.next(HEADER_SLICES, SLICES, false);
+        while slice < SLICES {
+            // SAFETY: extents tile the slices in use, so one starts here.
+            let extent = unsafe { region.extent(slice) };
+            let range = extent.slices();
+            if range.is_empty() || range.end > SLICES || unused.count(range.clone()) != 0 {
+                return Err("an extent overlaps free memory");
+            }
+            used += extent.bytes();
+            visit(Holding::Extent(extent));
+            slice = unused.next(range.end, SLICES, false);
+        }
+    }
+    used += reservoir.huge.survey(|huge| visit(Holding::Huge(huge)));
+    match (used == reservoir.used, found_dirty == dirty()) {
+        (true, true) => Ok(()),
+        (false, _) => Err("the extents do not add up to the bytes in use"),
+        (_, false) => Err("the dirty slices do not add up to their count"),
+    }
+}

@@ -1,0 +1,5 @@
+//! Snapshots of where the memory is.
+
+mod report;
+
+pub use report::Report;
