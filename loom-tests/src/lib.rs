@@ -13,10 +13,16 @@ mod config;
 mod error;
 #[path = "../../src/heap/mod.rs"]
 mod heap;
+#[path = "../../src/pga/mod.rs"]
+mod pga;
 #[path = "../../src/reservoir/mod.rs"]
 mod reservoir;
+#[path = "../../src/sga/mod.rs"]
+mod sga;
 #[path = "../../src/sync.rs"]
 mod sync;
+#[path = "../../src/uga/mod.rs"]
+mod uga;
 
 mod models;
 mod os;

@@ -63,6 +63,11 @@ impl Account {
         self.tag
     }
 
+    #[inline]
+    pub(crate) fn is_open(&self) -> bool {
+        self.tag.matches(self.word.load(Relaxed))
+    }
+
     /// The bytes in use by the account and its descendants, and credit that threads have drawn.
     pub(crate) fn used(&self) -> usize {
         let _ledger = ledger::lock();
@@ -108,9 +113,24 @@ impl Account {
         self.is_alarmed().then(|| ledger::lock().links(self.slot).alarm)
     }
 
+    /// Records why a request of the account's handle failed. An alarm's cause is not replaced.
+    #[cold]
+    pub(crate) fn note(&self, refusal: Refusal) {
+        let mut ledger = ledger::lock();
+        if !self.is_alarmed() {
+            ledger.links(self.slot).alarm = refusal;
+        }
+    }
+
+    /// The cause of the alarm, or else the last refusal that was noted.
+    pub(crate) fn refusal(&self) -> Option<Refusal> {
+        Some(ledger::lock().links(self.slot).alarm).filter(|&refusal| refusal != Refusal::system(0))
+    }
+
     /// Moves the account and all that it holds under `parent`, which must be of the same instance
-    /// and not under this account. A soft move ignores the destination's limits.
-    pub(crate) fn move_to(&self, parent: &Self, mode: Mode) -> Result<(), Refusal> {
+    /// and not under this account. A soft move ignores the destination's limits. `thread` is the
+    /// system's number of the thread that it now belongs to, or 0.
+    pub(crate) fn move_to(&self, parent: &Self, thread: u32, mode: Mode) -> Result<(), Refusal> {
         let mut ledger = ledger::lock();
         let mut node = Some(parent.slot).filter(|_| mode != Mode::Soft);
         while let Some(bound) = node.filter(|bound| !ledger.is_under(self.slot, bound)) {
@@ -122,6 +142,7 @@ impl Account {
         }
         ledger.collect_spare(self.slot, 0);
         ledger.move_to(self.slot, parent.slot);
+        ledger.links(self.slot).thread = thread;
         Ok(())
     }
 

@@ -2,7 +2,7 @@
 //! thread's, with no atomic operation; the account's spare, with one; the ledger, under its lock.
 
 use super::ledger;
-use super::slot::{Kind, LOW, NO_LIMIT, Slot, Tag};
+use super::slot::{Kind, LOW, Slot, Tag};
 use super::{Mode, Refusal};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::per_thread;
@@ -77,7 +77,7 @@ fn draw_from_ledger(tag: Tag, slot: &'static Slot, need: usize, extra: usize, mo
                 ledger.adjust(heir, need as isize);
                 Ok(need)
             }
-            _ => Err(Refusal { requested: need, limit: NO_LIMIT, by: tag }),
+            _ => Err(Refusal::closed(tag)),
         };
     }
     let room = ledger.room(slot);

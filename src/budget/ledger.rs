@@ -4,8 +4,8 @@
 
 use std::sync::Arc;
 
-use super::pressure;
 use super::slot::{self, FIXED_SLOTS, GENERATION, Kind, LOW, Link, Links, NO_LIMIT, Slot, Tag};
+use super::{Refusal, pressure};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::{Lock, LockGuard, global};
 
@@ -158,6 +158,7 @@ impl Ledger {
         slot.alarmed.store(false, Relaxed);
         let links = self.links(slot);
         (links.kind, links.closed, links.dropped, links.victim) = (kind, false, false, Tag::NONE);
+        (links.thread, links.alarm) = (0, Refusal::system(0));
         (links.instance, links.aggregate) = (Some(if kind == Kind::Instance { slot } else { instance }), None);
         std::mem::swap(&mut links.name, name);
         self.link(slot, parent);

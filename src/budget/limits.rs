@@ -32,6 +32,10 @@ impl Refusal {
         Self { requested, limit: NO_LIMIT, by: Tag::NONE }
     }
 
+    pub(crate) const fn closed(by: Tag) -> Self {
+        Self { requested: 0, limit: NO_LIMIT, by }
+    }
+
     pub(super) fn at(slot: &Slot, requested: usize) -> Self {
         Self { requested, limit: slot.limit(), by: slot.tag() }
     }

@@ -165,7 +165,7 @@ pub(super) struct Links {
     pub(super) dropped: bool,
     /// Whether stale tags may exist. The slot then serves only the same instance.
     pub(super) tainted: bool,
-    /// The system's number, for a thread.
+    /// The system's number of a thread, or of the thread that a session is dedicated to.
     pub(super) thread: u32,
     pub(super) name: Option<Arc<str>>,
     pub(super) parent: Link,

@@ -19,7 +19,7 @@ pub(crate) struct Row {
     pub(crate) parent: Tag,
     pub(crate) kind: Kind,
     pub(crate) name: Option<Arc<str>>,
-    /// The system's number, for a thread.
+    /// The system's number of a thread, or of the thread that a session is dedicated to.
     pub(crate) thread: u32,
     pub(crate) closed: bool,
     /// What the account is charged itself; for an instance, the survivors of closed accounts.

@@ -98,9 +98,19 @@ pub(super) fn scope<R>(owner: Tag, work: impl FnOnce() -> R) -> (R, isize) {
     (result, LOCAL.with(|local| local.drawn.get() - local.credit.get() as isize))
 }
 
-/// Runs `work` with its allocations charged to this thread, whatever owner is entered.
+/// Runs `work` with its allocations charged to this thread, whatever session, pool or work area is
+/// entered. It is for what belongs to the process, such as a table that is filled on first use.
+///
+/// ```
+/// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+/// # fn main() -> Result<(), granule::Error> {
+/// let session = granule::instance().session("alice").open()?;
+/// let table = session.enter(|| granule::outside(|| vec![0u8; 1 << 20]));
+/// assert!(session.used() < table.len());
+/// # Ok(()) }
+/// ```
 #[inline]
-pub(crate) fn outside<R>(work: impl FnOnce() -> R) -> R {
+pub fn outside<R>(work: impl FnOnce() -> R) -> R {
     scope(Tag::NONE, work).0
 }
 

@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::handle::RawAllocator;
-use super::local::{LOCAL, Local};
+use super::local::LOCAL;
 use super::meter::{self, Payer};
 use super::{block, keeper, registry, small};
 use crate::budget::{Account, Kind, Mode, Refusal};
@@ -54,25 +54,25 @@ impl Owner {
 
     /// The bytes in use. Each other thread that is inside the owner may add up to `CREDIT_MAX`.
     pub(crate) fn used(&self) -> usize {
-        LOCAL.with(|local| self.settle(local));
+        self.settle();
         self.0.used()
     }
 
-    fn settle(&self, local: &Local) {
-        if local.owner.get() == self.tag() {
-            local.settle(0);
-        }
+    /// Gives back the credit that this thread has drawn ahead.
+    pub(crate) fn settle(&self) {
+        LOCAL.with(|local| {
+            if local.owner.get() == self.tag() {
+                local.settle(0);
+            }
+        });
+        self.flush_home();
     }
 
     /// The payer of a hard request. Credit that was drawn softly must not get it past the limit.
     #[inline]
-    fn payer(&self, local: &Local, requested: usize) -> Result<Payer, Refusal> {
-        if self.total() > self.limit() {
-            self.settle(local);
-            self.flush_home();
-            if self.0.used() > self.limit() {
-                return Err(Refusal { requested, limit: self.limit(), by: self.tag() });
-            }
+    fn payer(&self, requested: usize) -> Result<Payer, Refusal> {
+        if self.total() > self.limit() && self.used() > self.limit() {
+            return Err(Refusal { requested, limit: self.limit(), by: self.tag() });
         }
         Ok(Payer { tag: self.tag(), mode: Mode::Hard })
     }
@@ -82,7 +82,7 @@ impl Owner {
     pub(crate) fn allocate(&self, layout: Layout, zeroed: bool) -> Result<NonNull<u8>, Refusal> {
         assert!(layout.size() != 0);
         LOCAL.with(|local| {
-            let payer = self.payer(local, layout.size())?;
+            let payer = self.payer(layout.size())?;
             if !zeroed
                 && local.owner.get() == self.tag()
                 // SAFETY: the layout is not empty, and this owner is entered.
@@ -103,7 +103,7 @@ impl Owner {
         LOCAL.with(|local| {
             let payer = match new.size() < old.size() {
                 true => Payer { tag: self.tag(), mode: Mode::Quiet },
-                false => self.payer(local, new.size())?,
+                false => self.payer(new.size())?,
             };
             // SAFETY: the caller's promise.
             unsafe { block::resize(local, block, old, new, payer) }
@@ -152,7 +152,7 @@ impl Deref for Owner {
 unsafe impl RawAllocator for Owner {
     #[inline]
     fn raw_allocate(&self, layout: Layout, zeroed: bool) -> Option<NonNull<u8>> {
-        self.allocate(layout, zeroed).ok()
+        self.allocate(layout, zeroed).map_err(|refusal| self.note(refusal)).ok()
     }
 
     #[inline]
@@ -164,6 +164,6 @@ unsafe impl RawAllocator for Owner {
     #[inline]
     unsafe fn raw_resize(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Option<NonNull<u8>> {
         // SAFETY: the caller's promise.
-        unsafe { self.resize(block, old, new) }.ok()
+        unsafe { self.resize(block, old, new) }.map_err(|refusal| self.note(refusal)).ok()
     }
 }

@@ -1,8 +1,14 @@
 //! The models, and what they share.
 
 mod budget;
+mod buffers;
+mod caches;
 mod heap;
+mod redo;
 mod reservoir;
+mod sessions;
+mod sizes;
+mod work_areas;
 
 use std::alloc::Layout;
 

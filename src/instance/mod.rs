@@ -1,5 +1,12 @@
 //! An instance: one budget, and the wiring of the components under it.
 
+mod pga;
+mod sga;
+#[cfg(feature = "storage")]
+mod storage;
+mod uga;
+mod views;
+
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
@@ -7,7 +14,9 @@ use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::config::{Bytes, Config};
 use crate::error::{Error, ErrorKind, with_reserve};
 use crate::heap;
-use crate::views::Report;
+use crate::pga::Pga;
+use crate::sga::Sga;
+use crate::uga::Areas;
 
 /// One memory budget. The process has one, [`instance`], and a tenant, a library or a test can make
 /// its own, which counts in the process's too.
@@ -31,8 +40,7 @@ static_assertions::assert_impl_all!(Instance: Send, Sync);
 
 struct Parts {
     account: Account,
-    /// The PGA's account.
-    private: Account,
+    areas: Arc<Areas>,
 }
 
 /// The process's instance. It counts all that goes through [`Granule`](crate::Granule), and all that
@@ -77,7 +85,8 @@ impl Instance {
     }
 
     fn assemble(account: Account, private: Account) -> Result<Self, Error> {
-        Ok(Self(Arc::new(Parts { account, private })))
+        let areas = Arc::new(Areas { sga: Sga::open(&account)?, pga: Pga::open(&account, private)? });
+        Ok(Self(Arc::new(Parts { account, areas })))
     }
 
     /// The bytes that the instance holds. For the process, that is its pages and large blocks, with
@@ -142,11 +151,6 @@ impl Instance {
     /// Returns all free memory to the system now, without waiting for it to age. It evicts nothing.
     pub fn trim(&self) {
         heap::trim();
-    }
-
-    /// A snapshot of where the memory is. It prints as tables.
-    pub fn report(&self) -> Report {
-        heap::outside(|| with_reserve(|| Report::take(&self.0.account)))
     }
 
     /// Walks every page of the process, and checks it against the accounts. It is for tests: other

@@ -1,0 +1,1 @@
+//! Pins of blocks against write-back and eviction.

@@ -1,0 +1,1 @@
+//! Pins, loads and evictions of caches.

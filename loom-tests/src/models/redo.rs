@@ -1,0 +1,1 @@
+//! Appends to the redo ring against its drain.

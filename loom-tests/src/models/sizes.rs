@@ -1,0 +1,1 @@
+//! Transfers of granules between components.

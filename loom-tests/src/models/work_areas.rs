@@ -1,0 +1,1 @@
+//! Grants of work areas, and temp extents.

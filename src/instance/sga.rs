@@ -1,0 +1,1 @@
+//! The way from an instance to its caches and pools.

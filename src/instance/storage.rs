@@ -1,0 +1,1 @@
+//! The way from an instance to its buffer caches and redo buffers.

@@ -1,0 +1,1 @@
+//! Estimates of what a cache would miss at other sizes.

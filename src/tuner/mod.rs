@@ -1,0 +1,1 @@
+//! Moves granules to where they save the most time.

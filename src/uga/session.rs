@@ -1,0 +1,184 @@
+//! The session's handle: opening, measuring, limiting and closing.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::Areas;
+use super::relocation::Location;
+use super::state::Values;
+use crate::budget::{Kind, NO_LIMIT, Refusal};
+use crate::error::{Error, with_reserve};
+use crate::heap::{self, Owner};
+use crate::sync::Lock;
+
+/// The memory of one user, request or task: measured and limited on whichever thread it runs.
+///
+/// It is an [`Allocator`](allocator_api2::alloc::Allocator), for which the limit is hard. Inside
+/// [`enter`](Self::enter) and [`track`](Self::track) it also counts every plain `Box`, `Vec` and
+/// `String`. Those cannot be refused, so passing the limit makes [`check`](Self::check) fail.
+///
+/// ```
+/// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+/// # fn main() -> Result<(), granule::Error> {
+/// use granule::MIB;
+///
+/// let session = granule::instance().session("alice").limit(MIB).open()?;
+/// let reply = session.enter(|| "x".repeat(1000));
+/// assert!(session.used() >= reply.len() && session.check().is_ok());
+///
+/// let _oversized = session.enter(|| vec![0u8; 2 * MIB]);
+/// assert!(session.check().is_err());
+/// # Ok(()) }
+/// ```
+///
+/// A clone is another handle. The session closes with its last handle, or on [`close`](Self::close).
+#[derive(Clone)]
+#[doc(alias = "UGA")]
+pub struct Session(pub(super) Arc<Core>);
+
+static_assertions::assert_impl_all!(Session: Send, Sync);
+
+pub(super) struct Core {
+    /// It stands before the owner, so that the values are freed before the account closes.
+    pub(super) inner: Lock<Inner>,
+    pub(super) owner: Owner,
+    pub(super) areas: Arc<Areas>,
+}
+
+/// No user's code runs while this is locked.
+pub(super) struct Inner {
+    pub(super) location: Location,
+    pub(super) values: Values,
+}
+
+// A panic leaves a session's counts right, and its state is only ever handed out by `Arc`.
+impl std::panic::UnwindSafe for Session {}
+impl std::panic::RefUnwindSafe for Session {}
+
+heap::allocator!([] Session, |this| &this.0.owner);
+
+/// The settings of a new [`Session`], from [`Instance::session`](crate::Instance::session).
+///
+/// ```
+/// let session = granule::instance().session("alice").limit(8 * granule::MIB).open()?;
+/// # Ok::<(), granule::Error>(())
+/// ```
+#[must_use = "call `open`"]
+pub struct SessionBuilder<'a> {
+    areas: &'a Arc<Areas>,
+    name: &'a str,
+    limit: usize,
+}
+
+impl<'a> SessionBuilder<'a> {
+    pub(crate) fn new(areas: &'a Arc<Areas>, name: &'a str) -> Self {
+        Self { areas, name, limit: NO_LIMIT }
+    }
+
+    /// The most bytes that the session may hold. By default there is no limit.
+    pub fn limit(mut self, bytes: usize) -> Self {
+        self.limit = bytes;
+        self
+    }
+
+    /// Opens the session, in shared space.
+    ///
+    /// # Errors
+    /// If the system refuses the memory for its account.
+    pub fn open(self) -> Result<Session, Error> {
+        let (parent, pool) = self.areas.sga.session_pool();
+        let owner = Owner::open(parent, Kind::Session, self.name, self.limit)?;
+        let inner = Lock::new(Inner { location: Location::Shared { pool }, values: Values::default() });
+        let core = Core { inner, owner, areas: self.areas.clone() };
+        Ok(Session(heap::outside(|| with_reserve(|| Arc::new(core)))))
+    }
+}
+
+impl fmt::Debug for SessionBuilder<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("SessionBuilder").field("name", &self.name).finish_non_exhaustive()
+    }
+}
+
+/// The error is the caller's, whichever session is entered.
+#[cold]
+pub(super) fn explain(refusal: Refusal) -> Error {
+    heap::outside(|| refusal.into())
+}
+
+impl Session {
+    /// Runs `work` with this thread's plain allocations charged to the session, those of other
+    /// crates included. Calls nest, and several threads may be inside at once.
+    ///
+    /// Plain allocations are counted only if [`Granule::is_global`](crate::Granule::is_global).
+    #[inline]
+    pub fn enter<R>(&self, work: impl FnOnce() -> R) -> R {
+        self.0.owner.enter(work)
+    }
+
+    /// Whether the session may go on. It costs two loads, so a long loop can ask often.
+    ///
+    /// # Errors
+    /// Once plain allocations have passed its limit, or it was told to end as the largest session
+    /// under a wider limit, until the next [`set_limit`](Self::set_limit). Also once it is closed.
+    #[inline]
+    pub fn check(&self) -> Result<(), Error> {
+        let owner = &self.0.owner;
+        match owner.is_open() {
+            true => owner.alarm().map_or(Ok(()), |alarm| Err(explain(alarm))),
+            false => Err(explain(Refusal::closed(owner.tag()))),
+        }
+    }
+
+    /// Why the session last returned `AllocError` or failed [`check`](Self::check), if it has.
+    pub fn last_refusal(&self) -> Option<Error> {
+        self.0.owner.refusal().map(explain)
+    }
+
+    /// The bytes that the session holds: its live blocks, each rounded up to its size class, and up
+    /// to 32 KiB for each other thread that is inside it or that it is dedicated to.
+    pub fn used(&self) -> usize {
+        self.0.owner.used()
+    }
+
+    /// The most that the session has been charged.
+    pub fn peak(&self) -> usize {
+        self.0.owner.peak()
+    }
+
+    /// The most bytes that the session may hold, if there is a limit.
+    pub fn limit(&self) -> Option<usize> {
+        Some(self.0.owner.limit()).filter(|&limit| limit != NO_LIMIT)
+    }
+
+    /// Changes the limit. From now on [`check`](Self::check) judges by it: it fails if the session
+    /// holds more, and otherwise succeeds again.
+    pub fn set_limit(&self, bytes: usize) {
+        self.0.owner.settle();
+        self.0.owner.set_limit(bytes);
+    }
+
+    /// Removes the limit.
+    pub fn remove_limit(&self) {
+        self.set_limit(NO_LIMIT);
+    }
+
+    /// Closes the session for all of its handles, and drops its [`state`](Self::state).
+    ///
+    /// Whatever is still allocated stays valid, and counts in the instance until it is freed. The
+    /// handle refuses new blocks, and a tracked future fails at its next poll.
+    pub fn close(&self) {
+        let mut inner = self.0.inner.lock();
+        self.0.owner.close();
+        let values = std::mem::take(&mut inner.values);
+        drop(inner);
+        drop(values);
+    }
+}
+
+impl fmt::Debug for Session {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut out = out.debug_struct("Session");
+        out.field("used", &self.used()).field("limit", &self.limit()).field("location", &self.location()).finish()
+    }
+}

@@ -1,0 +1,63 @@
+//! Typed state that lives as long as its session.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use super::session::{Session, explain};
+use crate::budget::Refusal;
+use crate::error::Error;
+use crate::heap;
+
+/// At most one value of each type, oldest first.
+#[derive(Default)]
+pub(super) struct Values(Vec<Arc<dyn Any + Send + Sync>>);
+
+impl Values {
+    fn get<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
+        self.0.iter().find(|value| value.is::<T>())?.clone().downcast().ok()
+    }
+}
+
+impl Session {
+    /// The session's one value of type `T`. The first call makes it with `init`, inside the session.
+    /// If two threads race to be first, one value is kept and both get it.
+    ///
+    /// The session lets go of the value when it closes. A value that holds a handle of its own
+    /// session keeps it open until [`close`](Self::close).
+    ///
+    /// ```
+    /// use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+    ///
+    /// #[derive(Default)]
+    /// struct Calls(AtomicU32);
+    ///
+    /// let session = granule::instance().session("alice").open()?;
+    /// session.state(Calls::default)?.0.fetch_add(1, Relaxed);
+    /// assert_eq!(session.state(Calls::default)?.0.load(Relaxed), 1);
+    /// # Ok::<(), granule::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If the session is closed.
+    #[doc(alias = "package state")]
+    pub fn state<T: Any + Send + Sync>(&self, init: impl FnOnce() -> T) -> Result<Arc<T>, Error> {
+        let owner = &self.0.owner;
+        let ensure_open = || owner.is_open().then_some(()).ok_or_else(|| explain(Refusal::closed(owner.tag())));
+        if let Some(value) = self.0.inner.lock().values.get() {
+            return Ok(value);
+        }
+        ensure_open()?;
+        self.enter(|| {
+            let made = Arc::new(init());
+            // An evicted value may hold this session, and its `Drop` want the lock.
+            heap::without_waiting(|| {
+                let mut inner = self.0.inner.lock();
+                ensure_open()?;
+                Ok(inner.values.get().unwrap_or_else(|| {
+                    inner.values.0.push(made.clone());
+                    made.clone()
+                }))
+            })
+        })
+    }
+}
