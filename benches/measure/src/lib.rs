@@ -1,0 +1,53 @@
+//! What the benchmarks share: interleaved rounds, medians and the kernel's figures.
+
+use std::time::Instant;
+
+/// Whether the command line has no filter, or one that is a part of `name`. Arguments with a `/`
+/// are paths, not filters.
+pub fn wanted(name: &str) -> bool {
+    let mut filters = std::env::args().skip(1).filter(|argument| !argument.contains('/')).peekable();
+    filters.peek().is_none() || filters.any(|filter| name.contains(&filter))
+}
+
+/// The seconds that `work` takes.
+pub fn seconds<R>(work: impl FnOnce() -> R) -> f64 {
+    let start = Instant::now();
+    std::hint::black_box(work());
+    start.elapsed().as_secs_f64()
+}
+
+/// The middle sample.
+pub fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
+}
+
+/// The geometric mean.
+pub fn geometric_mean(ratios: &[f64]) -> f64 {
+    (ratios.iter().map(|ratio| ratio.ln()).sum::<f64>() / ratios.len() as f64).exp()
+}
+
+/// Runs each contender once a round, starting each round with the next, and returns their medians.
+pub fn interleaved<const N: usize>(rounds: usize, contenders: [&mut dyn FnMut() -> f64; N]) -> [f64; N] {
+    let mut samples = [const { Vec::new() }; N];
+    for turn in (0..rounds).flat_map(|round| round..round + N) {
+        samples[turn % N].push(contenders[turn % N]());
+    }
+    samples.map(median)
+}
+
+fn status(field: &str) -> usize {
+    let status = std::fs::read_to_string("/proc/self/status").expect("memory is measured on Linux");
+    let kib = status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().next()?.parse().ok());
+    1024 * kib.unwrap_or(0usize)
+}
+
+/// `VmRSS`, in bytes.
+pub fn resident() -> usize {
+    status("VmRSS:")
+}
+
+/// `VmHWM`, in bytes.
+pub fn peak() -> usize {
+    status("VmHWM:")
+}
