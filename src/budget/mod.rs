@@ -11,6 +11,7 @@ mod ledger;
 mod limits;
 pub(crate) mod pressure;
 mod process;
+pub(crate) mod sizes;
 mod slot;
 mod survey;
 

@@ -6,13 +6,14 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
-use std::sync::{OnceLock, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use super::local::{LOCAL, Local};
 use super::registry::{self, Sweep};
 use super::supply;
 use crate::budget::pressure::{self, Reclaim};
+use crate::budget::sizes::Sizes;
 use crate::budget::{self, Account, Refusal};
 use crate::error::with_reserve;
 use crate::{os, reservoir};
@@ -161,6 +162,13 @@ pub(crate) fn watch(account: &Account, reclaimer: Weak<dyn Reclaim>) {
             ensure_running(true);
         }
     });
+}
+
+/// Makes the sizes of an instance's components, which give way when it passes its target.
+pub(crate) fn watch_sizes(instance: &Account) -> Arc<Sizes> {
+    let sizes = Arc::new(Sizes::new(instance, |work| super::outside(|| without_waiting(|| with_reserve(work)))));
+    watch(instance, Arc::downgrade(&sizes) as _);
+    sizes
 }
 
 /// Gets every account back under its target, as far as the reclaimers can. Not for use inside the

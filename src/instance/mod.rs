@@ -10,6 +10,7 @@ mod views;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
+use crate::budget::sizes::Sizes;
 use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::config::{Bytes, Config};
 use crate::error::{Error, ErrorKind, with_reserve};
@@ -41,6 +42,7 @@ static_assertions::assert_impl_all!(Instance: Send, Sync);
 struct Parts {
     account: Account,
     areas: Arc<Areas>,
+    sizes: Arc<Sizes>,
 }
 
 /// The process's instance. It counts all that goes through [`Granule`](crate::Granule), and all that
@@ -85,8 +87,9 @@ impl Instance {
     }
 
     fn assemble(account: Account, private: Account) -> Result<Self, Error> {
-        let areas = Arc::new(Areas { sga: Sga::open(&account)?, pga: Pga::open(&account, private)? });
-        Ok(Self(Arc::new(Parts { account, areas })))
+        let sizes = heap::watch_sizes(&account);
+        let areas = Arc::new(Areas { sga: Sga::open(&account, &sizes)?, pga: Pga::open(&account, private, &sizes)? });
+        Ok(Self(Arc::new(Parts { account, areas, sizes })))
     }
 
     /// The bytes that the instance holds. For the process, that is its pages and large blocks, with

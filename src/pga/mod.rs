@@ -4,6 +4,9 @@ mod arena;
 
 pub use arena::*;
 
+use std::sync::Arc;
+
+use crate::budget::sizes::Sizes;
 use crate::budget::{Account, Refusal};
 
 /// An instance's PGA.
@@ -12,7 +15,7 @@ pub(crate) struct Pga {
 }
 
 impl Pga {
-    pub(crate) fn open(_instance: &Account, account: Account) -> Result<Self, Refusal> {
+    pub(crate) fn open(_instance: &Account, account: Account, _sizes: &Arc<Sizes>) -> Result<Self, Refusal> {
         Ok(Self { account })
     }
 }

@@ -7,6 +7,9 @@ mod storage;
 #[cfg(feature = "storage")]
 pub use storage::*;
 
+use std::sync::Arc;
+
+use crate::budget::sizes::Sizes;
 use crate::budget::{Account, Kind, NO_LIMIT, Refusal};
 
 /// An instance's SGA.
@@ -16,7 +19,7 @@ pub(crate) struct Sga {
 }
 
 impl Sga {
-    pub(crate) fn open(instance: &Account) -> Result<Self, Refusal> {
+    pub(crate) fn open(instance: &Account, _sizes: &Arc<Sizes>) -> Result<Self, Refusal> {
         let account = instance.open(Kind::Area, Some("SGA".into()), NO_LIMIT)?;
         Ok(Self { shared_pool: account.open(Kind::Pool, Some("shared pool".into()), NO_LIMIT)?, account })
     }

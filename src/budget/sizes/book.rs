@@ -1,0 +1,331 @@
+//! The decisions, made under one lock. Nothing here calls a component.
+
+use std::sync::Arc;
+
+use super::component::{Bounds, Component, Gauge};
+use super::history::{History, Reason};
+use super::plan::{Plan, round_down, round_up, step_of};
+use crate::budget::{NO_LIMIT, Slot, Tag, process};
+use crate::config::Bytes;
+use crate::error::{Error, ErrorKind};
+use crate::sync::atomic::Ordering::Relaxed;
+
+/// A component that may hold more than it should, and what it is to give back at least.
+pub(super) struct Cut(Arc<Gauge>, usize);
+
+impl Cut {
+    /// Has the component give back its excess, and returns the bytes that it freed.
+    pub(super) fn enforce(&self) -> usize {
+        let Self(gauge, least) = self;
+        let excess = gauge.used().saturating_sub(gauge.size()).max(*least);
+        // It is called even for nothing: only under its own lock does it know what it holds.
+        gauge.reclaimer().map_or(0, |reclaimer| reclaimer.reclaim(excess))
+    }
+}
+
+/// The bytes that are left, or lacking where they are negative.
+#[derive(Clone, Copy)]
+struct Room {
+    /// Under the target, which never refuses a need.
+    target: i128,
+    /// Under the SGA's target or maximum, which does.
+    sga: i128,
+}
+
+pub(super) struct Book {
+    pub(super) instance: Tag,
+    pub(super) plan: Plan,
+    pub(super) components: Vec<Component>,
+    pub(super) history: History,
+}
+
+fn budget_of(slot: &Slot) -> usize {
+    slot.target().min(slot.limit())
+}
+
+fn bytes(amount: i128) -> usize {
+    amount.clamp(0, NO_LIMIT as i128) as usize
+}
+
+impl Book {
+    pub(super) fn new(instance: Tag) -> Self {
+        Self { instance, plan: Plan::default(), components: Vec::new(), history: History::new() }
+    }
+
+    pub(super) fn budget(&self) -> usize {
+        budget_of(self.instance.slot())
+    }
+
+    pub(super) fn step(&self) -> usize {
+        step_of(self.budget().min(self.plan.sga_cap()))
+    }
+
+    pub(super) fn index(&self, gauge: &Arc<Gauge>) -> usize {
+        let index = self.components.iter().position(|one| Arc::ptr_eq(&one.gauge, gauge));
+        index.expect("a component is in the book while its size lives")
+    }
+
+    fn room(&self) -> Room {
+        let unfilled: i128 = self.components.iter().map(|one| one.size().saturating_sub(one.used()) as i128).sum();
+        // Relief stops a 24th under the target. Growing past that would only bring on the next round.
+        let under = |slot: &Slot| (budget_of(slot) - budget_of(slot) / 24) as i128 - slot.total() as i128;
+        let sga: i128 = self.components.iter().filter(|one| one.in_sga()).map(|one| one.claimed() as i128).sum();
+        Room {
+            target: under(self.instance.slot()).min(under(process())) - unfilled,
+            sga: self.plan.sga_cap() as i128 - sga,
+        }
+    }
+
+    /// The room that would be left if one component had the size `to`.
+    fn room_after(&self, index: usize, to: usize) -> Room {
+        let (one, room) = (&self.components[index], self.room());
+        let more = to.max(one.used()) as i128 - one.claimed() as i128;
+        Room { target: room.target - more, sga: if one.in_sga() { room.sga - more } else { 0 } }
+    }
+
+    pub(super) fn resize(&mut self, index: usize, to: usize, reason: Reason) {
+        let one = &mut self.components[index];
+        let from = one.size();
+        if from == to {
+            return;
+        }
+        one.gauge.size.store(to, Relaxed);
+        (one.least, one.greatest) = (one.least.min(to), one.greatest.max(to));
+        one.last = Some(self.history.record(one.name.clone(), from, to, reason));
+        if to < from {
+            one.share = one.share.map(|share| share.min(to));
+            self.reopen();
+        }
+    }
+
+    /// Has each component's next wish judged anew.
+    pub(super) fn reopen(&self) {
+        self.components.iter().for_each(|one| one.gauge.retry_under.store(NO_LIMIT, Relaxed));
+    }
+
+    /// Lowers the sizes of components other than `taker`, none under `least`, until `room` is made up.
+    /// The one with the most to spare gives first. Returns the new sizes, and changes only `room`.
+    fn find(&self, taker: usize, room: &mut Room, least: impl Fn(&Component) -> usize) -> Vec<(usize, usize)> {
+        let others = self.components.iter().enumerate().filter(|(index, one)| *index != taker && one.is_tuned());
+        let mut donors: Vec<_> = others.map(|(index, one)| (index, least(one), one.claimed())).collect();
+        let mut sizes = Vec::new();
+        while let Some(next) = (0..donors.len()).max_by_key(|&at| donors[at].2.saturating_sub(donors[at].1)) {
+            let (index, least, claimed) = donors.swap_remove(next);
+            let one = &self.components[index];
+            let lack = bytes(-if one.in_sga() { room.target.min(room.sga) } else { room.target });
+            let to = round_down(claimed.saturating_sub(lack), self.step()).max(least).min(one.size());
+            if lack != 0 && least < claimed {
+                let given = claimed.saturating_sub(to.max(least)) as i128;
+                room.target += given;
+                room.sga += if one.in_sga() { given } else { 0 };
+                sizes.push((index, to));
+            }
+        }
+        sizes
+    }
+
+    /// Takes unused room from components other than `taker`, until `room` is made up.
+    fn take_unused(&mut self, taker: usize, room: &mut Room) {
+        let step = self.step();
+        for (index, to) in self.find(taker, room, |one| one.needed_size(step)) {
+            self.resize(index, to, Reason::Unused);
+        }
+    }
+
+    /// The sizes that the others would need to have, for `room` to be made up by evicting.
+    fn find_evictions(&self, taker: usize, room: &mut Room) -> Vec<(usize, usize)> {
+        let (step, side) = (self.step(), self.components.get(taker).is_none_or(Component::in_sga));
+        let gives = |one: &Component| self.plan.trades() || one.in_sga() == side;
+        self.find(taker, room, |one| if gives(one) { one.bare_size(step) } else { NO_LIMIT })
+    }
+
+    pub(super) fn cut(&mut self, sizes: Vec<(usize, usize)>, reason: Reason, cuts: &mut Vec<Cut>) {
+        for (index, to) in sizes {
+            self.resize(index, to, reason);
+            cuts.push(Cut(self.components[index].gauge.clone(), 0));
+        }
+    }
+
+    /// The size that would hold `wanted`, if the component may have one.
+    fn size_for(&self, index: usize, wanted: usize) -> Option<usize> {
+        let one = &self.components[index];
+        (wanted <= one.ceiling).then(|| round_up(wanted, self.step()).min(one.ceiling).max(one.size()))
+    }
+
+    /// Grows a component out of free and unused room. The error is the bytes that are lacking.
+    pub(super) fn wish(&mut self, index: usize, wanted: usize) -> Result<(), usize> {
+        if wanted <= self.components[index].size() {
+            return Ok(());
+        }
+        let (to, step) = (self.size_for(index, wanted).ok_or(NO_LIMIT)?, self.step());
+        let mut room = self.room_after(index, to);
+        let sizes = self.find(index, &mut room, |one| one.needed_size(step));
+        if room.target.min(room.sga) < 0 {
+            return Err(bytes(-room.target.min(room.sga)));
+        }
+        sizes.into_iter().for_each(|(donor, to)| self.resize(donor, to, Reason::Unused));
+        self.resize(index, to, Reason::Filled);
+        Ok(())
+    }
+
+    /// Grows a component at the others' cost. Only its ceiling and the SGA's can refuse.
+    pub(super) fn insist(&mut self, index: usize, wanted: usize, reason: Reason, cuts: &mut Vec<Cut>) -> bool {
+        let Some(mut to) = self.size_for(index, wanted) else { return false };
+        let mut room = self.room_after(index, to);
+        self.take_unused(index, &mut room);
+        let sizes = self.find_evictions(index, &mut room);
+        // The last step of an SGA may be a part of one.
+        to = to.saturating_sub(bytes(-room.sga));
+        if to >= wanted {
+            self.cut(sizes, reason, cuts);
+            self.resize(index, to.max(self.components[index].size()), reason);
+        }
+        to >= wanted
+    }
+
+    /// What the work areas may take from caches: a quarter of the budget, until the tuner knows better.
+    pub(super) fn entitlement(&self, one: &Component) -> usize {
+        one.share.unwrap_or(round_up(self.budget() / 4, self.step()))
+    }
+
+    /// Sizes the work areas for their demand, as far as there is room. With `cuts`, caches give way
+    /// too. The error says that they would.
+    pub(super) fn serve(&mut self, index: usize, cuts: Option<&mut Vec<Cut>>) -> Result<usize, ()> {
+        let (one, step) = (&self.components[index], self.step());
+        if !one.is_tuned() {
+            return Ok(one.size().saturating_sub(one.used() - one.gauge.used().min(one.used())));
+        }
+        let (size, wanted) = (one.size(), round_up(one.demand.min(self.budget()), step));
+        let due = if self.plan.trades() { wanted.min(self.entitlement(one)) } else { 0 };
+        let asked = wanted.max(size).max(one.used());
+        let mut room = self.room_after(index, asked);
+        // It gives up its own unused room before it takes another's.
+        let idle = (asked - wanted.max(one.used())) as i128;
+        room.target += idle;
+        self.take_unused(index, &mut room);
+        let mut free = asked as i128 + (room.target - idle).min(0);
+        // A size that is short by less than a step stays, so that it does not flutter.
+        if free < size as i128 && free + step as i128 > size as i128 {
+            free = size as i128;
+        }
+        let mut reason = if free < size as i128 { Reason::Pressure } else { Reason::Filled };
+        if free < due as i128 && due != 0 {
+            let mut room = Room { target: free - due as i128, sga: 0 };
+            let cuts = cuts.ok_or(())?;
+            let sizes = self.find_evictions(index, &mut room);
+            self.cut(sizes, Reason::Shortage, cuts);
+            free = due as i128 + room.target.min(0);
+            reason = if free < size as i128 { reason } else { Reason::Shortage };
+        }
+        let to = round_down(bytes(free).min(wanted.max(size)), step);
+        self.resize(index, to, reason);
+        Ok(to)
+    }
+
+    /// Makes one component that is not in `tried` give back `amount`. False if none is left.
+    pub(super) fn relieve(&mut self, amount: usize, tried: &mut Vec<Arc<Gauge>>, cuts: &mut Vec<Cut>) -> bool {
+        let step = self.step();
+        self.take_unused(usize::MAX, &mut self.room());
+        // Work areas within their entitlement come last: caches hold the room that was theirs.
+        let spare = |one: &Component| match one.in_sga() {
+            true => one.evictable(),
+            false => one.evictable().min(one.used().saturating_sub(self.entitlement(one))).max(1),
+        };
+        let fresh = |one: &Component| one.evictable() != 0 && !tried.iter().any(|gauge| Arc::ptr_eq(gauge, &one.gauge));
+        let donors = self.components.iter().enumerate().filter(|(_, one)| fresh(one));
+        let Some((index, one)) = donors.max_by_key(|(_, one)| spare(one)) else { return false };
+        let amount = amount.min(one.evictable());
+        let to = round_down(one.used().saturating_sub(amount), step).max(one.floor).min(one.size());
+        tried.push(one.gauge.clone());
+        cuts.push(Cut(one.gauge.clone(), amount));
+        self.resize(index, to, Reason::Pressure);
+        true
+    }
+
+    /// The greatest size that a component could be given without passing the target.
+    pub(super) fn most(&self, index: usize) -> usize {
+        let others = self.components.iter().enumerate().filter(|(other, _)| *other != index);
+        let (mut whole, mut sga) = (self.budget(), self.plan.sga_cap());
+        for (_, other) in others {
+            whole = whole.saturating_sub(other.floor);
+            sga = sga.saturating_sub(if other.in_sga() { other.floor } else { 0 });
+        }
+        let one = &self.components[index];
+        whole.min(if one.in_sga() { sga } else { NO_LIMIT }).clamp(one.floor, one.ceiling)
+    }
+
+    fn check(&self, plan: &Plan) -> Result<(), Error> {
+        let sga = || self.components.iter().filter(|one| one.in_sga());
+        let floor = |one: &Component| one.range(plan, self.budget()).0;
+        if sga().map(floor).fold(0, usize::saturating_add) <= plan.sga_cap() {
+            return Ok(());
+        }
+        let sized = sga().filter(|one| floor(one) != 0);
+        let parts: Vec<_> = sized.map(|one| format!("{} {}", one.name, Bytes(floor(one)))).collect();
+        let name = if plan.sga_target.is_some() { "sga_target" } else { "sga_max_size" };
+        let (parts, cap) = (parts.join(", "), Bytes(plan.sga_cap()));
+        let message = format_args!("the sizes ({parts}) do not fit into {name} = {cap}; raise it, or lower a size");
+        Err(Error::new(ErrorKind::InvalidInput, message))
+    }
+
+    /// Brings each size into its range, and their sum into the room.
+    fn refit(&mut self, cuts: &mut Vec<Cut>) {
+        for index in 0..self.components.len() {
+            let range = self.components[index].range(&self.plan, self.budget());
+            let one = &mut self.components[index];
+            (one.floor, one.ceiling) = range;
+            let to = one.size().clamp(one.floor, one.ceiling);
+            // A manual component learns of its growth, too, from the call to reclaim.
+            if to != one.size() {
+                self.cut(vec![(index, to)], Reason::Configured, cuts);
+            }
+        }
+        let mut room = self.room();
+        self.take_unused(usize::MAX, &mut room);
+        let sizes = self.find_evictions(usize::MAX, &mut room);
+        self.cut(sizes, Reason::Configured, cuts);
+        // Pins cannot hold a size above the SGA's. What they keep is pending.
+        let sga: i128 = self.components.iter().filter(|one| one.in_sga()).map(|one| one.size() as i128).sum();
+        let mut excess = bytes(sga - self.plan.sga_cap() as i128);
+        for index in 0..self.components.len() {
+            let one = &self.components[index];
+            let less = if one.in_sga() { excess.min(one.size() - one.floor) } else { 0 };
+            if less != 0 {
+                excess -= less;
+                self.cut(vec![(index, one.size() - less)], Reason::Configured, cuts);
+            }
+        }
+        self.reopen();
+    }
+
+    pub(super) fn add(&mut self, mut component: Component, cuts: &mut Vec<Cut>) -> Result<(), Error> {
+        let (floor, _) = component.range(&self.plan, self.budget());
+        component.gauge.size.store(floor, Relaxed);
+        (component.least, component.greatest) = (floor, floor);
+        self.components.push(component);
+        self.check(&self.plan).inspect_err(|_| drop(self.components.pop()))?;
+        self.refit(cuts);
+        Ok(())
+    }
+
+    pub(super) fn set_bounds(&mut self, index: usize, bounds: Bounds, cuts: &mut Vec<Cut>) -> Result<(), Error> {
+        let old = std::mem::replace(&mut self.components[index].bounds, bounds);
+        self.check(&self.plan).inspect_err(|_| self.components[index].bounds = old)?;
+        self.refit(cuts);
+        Ok(())
+    }
+
+    pub(super) fn replan(&mut self, plan: Plan, commit: impl FnOnce(), cuts: &mut Vec<Cut>) -> Result<(), Error> {
+        self.check(&plan)?;
+        commit();
+        // A parameter that changes overrides the size that a component was opened with.
+        for one in &mut self.components {
+            if plan.given(one.gauge.role) != self.plan.given(one.gauge.role) {
+                one.bounds.min = 0;
+            }
+        }
+        self.plan = plan;
+        self.refit(cuts);
+        Ok(())
+    }
+}

@@ -1,0 +1,137 @@
+//! How large each component of an instance may be, and every change to that.
+//!
+//! A size is a budget, not a piece of address space. Components start at their floors and grow into
+//! the free room as they fill:
+//!
+//! ```text
+//! free room = target - the instance's total - the sum of (size - used), where that is positive
+//! ```
+//!
+//! To shrink a component, its size is lowered under the lock, and then its [`Reclaim`] is called with
+//! no lock held. What pins keep it from giving back is pending.
+
+mod book;
+mod component;
+mod history;
+mod plan;
+mod size;
+
+use std::sync::{Arc, Weak};
+
+use book::{Book, Cut};
+pub(crate) use component::{Bounds, Role, Standing};
+use component::{Component, Gauge};
+pub(crate) use history::{Reason, Resize};
+pub(crate) use plan::{GRANULE, Plan};
+pub(crate) use size::{Size, Urgency};
+
+use super::Account;
+use super::pressure::Reclaim;
+use crate::error::Error;
+use crate::sync::Lock;
+
+/// Runs code whose allocations are charged to no owner, and never wait for a reclaimer.
+pub(crate) type Shelter = fn(&mut dyn FnMut());
+
+/// The sizes of one instance's components.
+pub(crate) struct Sizes {
+    book: Lock<Book>,
+    shelter: Shelter,
+}
+
+static_assertions::assert_impl_all!(Sizes: Send, Sync);
+
+impl Sizes {
+    pub(crate) fn new(instance: &Account, shelter: Shelter) -> Self {
+        Self { book: Lock::new(Book::new(instance.tag())), shelter }
+    }
+
+    fn with_book<R>(&self, work: impl FnOnce(&mut Book) -> R) -> R {
+        let (mut work, mut result) = (Some(work), None);
+        (self.shelter)(&mut || result = work.take().map(|work| work(&mut self.book.lock())));
+        result.expect("the shelter runs its work")
+    }
+
+    /// Runs `work` on a book that knows what each component could give back, and then has the
+    /// components give up what it cut. Returns its result and the bytes that were freed.
+    fn with_donors<R>(&self, work: impl FnOnce(&mut Book, &mut Vec<Cut>) -> R) -> (R, usize) {
+        self.survey();
+        let mut cuts = Vec::new();
+        let result = self.with_book(|book| work(book, &mut cuts));
+        (result, cuts.iter().map(Cut::enforce).sum())
+    }
+
+    /// Asks each component what it could give back.
+    fn survey(&self) {
+        let gauges: Vec<_> = self.with_book(|book| book.components.iter().map(|one| one.gauge.clone()).collect());
+        gauges.iter().for_each(|gauge| gauge.survey());
+    }
+
+    /// Registers a component, until the result is dropped. No registered account may be under another,
+    /// but for that of [`Role::WorkAreas`]. The floor is taken from other components at once, so the
+    /// caller must hold no lock that a reclaimer needs.
+    ///
+    /// # Errors
+    /// If the floor does not fit into the SGA's target or maximum.
+    pub(crate) fn add(
+        self: &Arc<Self>,
+        name: &str,
+        role: Role,
+        account: &Account,
+        reclaim: Option<Weak<dyn Reclaim>>,
+        bounds: Bounds,
+    ) -> Result<Size, Error> {
+        let add = |book: &mut Book, cuts: &mut Vec<Cut>| {
+            let gauge = Arc::new(Gauge::new(role, account.tag(), reclaim));
+            book.add(Component::new(name, gauge.clone(), bounds), cuts).map(|()| gauge)
+        };
+        self.with_donors(add).0.map(|gauge| Size::new(self.clone(), gauge))
+    }
+
+    /// The size that a parameter gives to the components of this role.
+    pub(crate) fn given(&self, role: Role) -> Option<usize> {
+        self.with_book(|book| book.plan.given(role))
+    }
+
+    /// Follows a new plan. `commit` runs under the lock once the plan is known to fit, and before any
+    /// size changes: it is where the instance's target is set.
+    ///
+    /// # Errors
+    /// If the components' floors do not fit into the SGA. Nothing has changed then.
+    pub(crate) fn replan(&self, plan: Plan, commit: impl FnOnce()) -> Result<(), Error> {
+        self.with_donors(|book, cuts| book.replan(plan, commit, cuts)).0
+    }
+
+    /// Each component as it stands.
+    pub(crate) fn standings(&self) -> Vec<Standing> {
+        self.with_book(|book| book.components.iter().map(Component::standing).collect())
+    }
+
+    /// The last 400 resizes, oldest first.
+    pub(crate) fn resizes(&self) -> Vec<Resize> {
+        self.with_book(|book| book.history.all())
+    }
+
+    /// The step in which sizes change under today's target.
+    pub(crate) fn step(&self) -> usize {
+        self.with_book(|book| book.step())
+    }
+}
+
+impl Reclaim for Sizes {
+    fn reclaimable(&self) -> usize {
+        self.survey();
+        self.with_book(|book| book.components.iter().map(Component::evictable).sum())
+    }
+
+    fn reclaim(&self, bytes: usize) -> usize {
+        // A donor may free nothing at once: it is pinned, or it is a work area that has yet to spill.
+        let mut tried = Vec::new();
+        loop {
+            match self.with_donors(|book, cuts| book.relieve(bytes, &mut tried, cuts)) {
+                (true, 0) => {}
+                (_, freed) => return freed,
+            }
+        }
+    }
+}

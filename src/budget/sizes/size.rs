@@ -1,0 +1,107 @@
+//! A component's handle on its size.
+
+use std::sync::Arc;
+
+use super::component::{Bounds, Gauge};
+use super::{Reason, Sizes};
+use crate::budget::Slot;
+use crate::error::Error;
+use crate::sync::atomic::Ordering::Relaxed;
+
+/// Room can come free without the total falling, so one in this many refused wishes is judged anew.
+const RETRY_EVERY: usize = 256;
+
+/// How badly a component needs to grow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Urgency {
+    /// It would rather grow than evict. It gets free room only, and no reclaimer is called.
+    Wish,
+    /// It would fail otherwise. Other components give way before the call returns, so the caller must
+    /// hold no lock that a reclaimer or a value's `Drop` needs.
+    Must,
+}
+
+/// The size of one component. Dropping it gives its room back.
+pub(crate) struct Size {
+    sizes: Arc<Sizes>,
+    gauge: Arc<Gauge>,
+    instance: &'static Slot,
+}
+
+impl Size {
+    pub(super) fn new(sizes: Arc<Sizes>, gauge: Arc<Gauge>) -> Self {
+        Self { instance: sizes.with_book(|book| book.instance.slot()), sizes, gauge }
+    }
+
+    /// The bytes that the component may hold now.
+    #[inline]
+    pub(crate) fn get(&self) -> usize {
+        self.gauge.size()
+    }
+
+    /// Tries to make the size at least `wanted`.
+    #[inline]
+    pub(crate) fn grow(&self, wanted: usize, urgency: Urgency) -> bool {
+        if wanted <= self.get() {
+            return true;
+        }
+        if urgency == Urgency::Wish && self.instance.total() >= self.gauge.retry_under.load(Relaxed) {
+            let refusals = self.gauge.refusals.load(Relaxed).wrapping_add(1);
+            self.gauge.refusals.store(refusals, Relaxed);
+            if !refusals.is_multiple_of(RETRY_EVERY) {
+                return false;
+            }
+        }
+        self.judge(wanted, urgency)
+    }
+
+    #[cold]
+    fn judge(&self, wanted: usize, urgency: Urgency) -> bool {
+        let granted = self.sizes.with_book(|book| {
+            let Err(lack) = book.wish(book.index(&self.gauge), wanted) else { return true };
+            self.gauge.retry_under.store(self.instance.total().saturating_sub(lack.min(book.step())), Relaxed);
+            false
+        });
+        if granted || urgency == Urgency::Wish {
+            return granted;
+        }
+        self.sizes.with_donors(|book, cuts| book.insist(book.index(&self.gauge), wanted, Reason::Shortage, cuts)).0
+    }
+
+    /// The greatest size that it could have within the target. A larger request should evict nothing.
+    pub(crate) fn most(&self) -> usize {
+        self.sizes.with_book(|book| book.most(book.index(&self.gauge)))
+    }
+
+    /// Changes the floor and the ceiling. As for [`Urgency::Must`], the caller must hold no lock.
+    ///
+    /// # Errors
+    /// If the floor does not fit into the SGA's target or maximum.
+    pub(crate) fn set_bounds(&self, bounds: Bounds) -> Result<(), Error> {
+        self.sizes.with_donors(|book, cuts| book.set_bounds(book.index(&self.gauge), bounds, cuts)).0
+    }
+
+    /// For the work areas: says what they hold and what they would like to hold together, and returns
+    /// what they may. Caches may give way, so the caller must hold no lock that a reclaimer needs.
+    pub(crate) fn demand(&self, used: usize, wanted: usize) -> usize {
+        self.gauge.stated.store(used, Relaxed);
+        let served = self.sizes.with_book(|book| {
+            let index = book.index(&self.gauge);
+            if std::mem::replace(&mut book.components[index].demand, wanted) > wanted {
+                book.reopen();
+            }
+            book.serve(index, None)
+        });
+        let evict = |()| self.sizes.with_donors(|book, cuts| book.serve(book.index(&self.gauge), Some(cuts))).0;
+        served.or_else(evict).unwrap_or(0)
+    }
+}
+
+impl Drop for Size {
+    fn drop(&mut self) {
+        self.sizes.with_book(|book| {
+            book.components.remove(book.index(&self.gauge));
+            book.reopen();
+        });
+    }
+}
