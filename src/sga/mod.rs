@@ -1,6 +1,7 @@
 //! The shared area: pools and caches that any thread may use.
 
 pub(crate) mod advice;
+mod parts;
 #[cfg(feature = "storage")]
 mod storage;
 

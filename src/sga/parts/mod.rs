@@ -1,0 +1,34 @@
+//! What every cache in the SGA is made of. Each part works on a [`Node`] at the front of an entry,
+//! and knows nothing of keys or values.
+//!
+//! ```text
+//! index   finds a node without a lock          pin     keeps a node alive; writes nothing shared
+//! clock   chooses the next node to evict       retire  frees unlinked nodes once nothing pins them
+//! ```
+
+mod clock;
+mod ghosts;
+mod index;
+mod node;
+mod pin;
+mod reader;
+mod retire;
+mod tally;
+mod zeroed;
+
+pub(super) use clock::{Clock, List, Verdict};
+pub(super) use index::Index;
+pub(super) use node::{Link, Node};
+pub(super) use pin::{Pin, Pins};
+pub(super) use reader::Reader;
+pub(super) use retire::{Dispose, Retired};
+pub(super) use tally::Tally;
+
+use crate::error::with_reserve;
+use crate::heap;
+
+/// Runs bookkeeping that allocates a little, maybe under a lock. It is charged to no owner, never
+/// waits for the reclaimers, and is not refused at the process's limit.
+pub(super) fn quietly<R>(work: impl FnOnce() -> R) -> R {
+    heap::outside(|| heap::without_waiting(|| with_reserve(work)))
+}
