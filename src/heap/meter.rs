@@ -5,16 +5,35 @@
 //! net bytes allocated in this scope = drawn - credit
 //! ```
 
-use super::keeper;
+use std::alloc::Layout;
+use std::ptr::NonNull;
+
 use super::local::{LOCAL, Local};
+use super::{block, keeper};
 use crate::budget::{self, CREDIT_MAX, CREDIT_STEP, Mode, Refusal, Tag};
 
 /// Who pays for a block, and what a limit means to them.
 #[derive(Clone, Copy)]
-pub(super) struct Payer {
-    /// `NONE` for a plain block of this thread.
-    pub(super) tag: Tag,
-    pub(super) mode: Mode,
+pub(crate) struct Payer {
+    /// `NONE` for a plain block of this thread. Any other account must have a live handle, or a
+    /// live block, which keeps its slot in its instance.
+    pub(crate) tag: Tag,
+    pub(crate) mode: Mode,
+}
+
+impl Payer {
+    /// Allocates a block, whichever owner is entered. The layout must not be empty.
+    pub(crate) fn allocate(self, layout: Layout) -> Result<NonNull<u8>, Refusal> {
+        assert!(layout.size() != 0);
+        LOCAL.with(|local| block::allocate(local, layout, false, self))
+    }
+
+    /// # Safety
+    /// As for [`Owner::resize`](super::Owner::resize).
+    pub(crate) unsafe fn resize(self, block: NonNull<u8>, old: Layout, new: Layout) -> Result<NonNull<u8>, Refusal> {
+        // SAFETY: the caller's promise.
+        LOCAL.with(|local| unsafe { block::resize(local, block, old, new, self) })
+    }
 }
 
 impl Local {

@@ -34,8 +34,8 @@ pub(crate) use keeper::{request_relief, set_background, watch, watch_sizes, with
 #[cfg(granule_loom)]
 pub(crate) use local::exit_thread;
 pub(crate) use local::is_global;
-pub(crate) use meter::current;
 pub use meter::outside;
+pub(crate) use meter::{Payer, current};
 pub(crate) use owner::Owner;
 #[cfg(granule_loom)]
 pub(crate) use registry::{Sweep, sweep};
