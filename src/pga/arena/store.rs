@@ -1,0 +1,221 @@
+//! Where an arena's chunks come from and go to: who pays, the limit, and what is kept for reuse.
+
+use std::alloc::Layout;
+use std::cell::Cell;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use super::chunk::{Chunk, HEADER, List};
+use crate::budget::{self, Mode, NO_LIMIT, Refusal, Tag};
+use crate::error::with_reserve;
+use crate::heap::{self, Owner, Payer};
+
+/// A chunk up to this size is taken without asking how much room its account has left.
+const MODEST: usize = 4 << 10;
+
+/// Who pays for new chunks.
+pub(super) enum Sponsor {
+    /// The thread that asks.
+    Thread,
+    /// The thread up to the retained size, and past it the entered owner. The flag says that an
+    /// owner may be paying for a chunk, so that none can be kept.
+    Scratch(Cell<bool>),
+    /// The owner that was entered when the arena was made. It may have gone since.
+    Entered(Anchor),
+    /// An owner whose limit is hard, and what keeps it alive.
+    Lender { tag: Tag, _keeper: Arc<dyn Send + Sync> },
+    /// The store of the enclosing scope, which outlives this one and does not move.
+    Outer(NonNull<Store>),
+}
+
+/// One byte that is charged to an owner. While it lives the owner's tag can be charged, even after
+/// the owner has gone: the tag then leads to its instance.
+pub(super) struct Anchor {
+    tag: Tag,
+    block: NonNull<u8>,
+}
+
+impl Drop for Anchor {
+    fn drop(&mut self) {
+        // SAFETY: the block is this value's.
+        unsafe { Owner::free(self.block, Layout::new::<u8>()) }
+    }
+}
+
+impl Sponsor {
+    /// Whoever pays for this thread's plain allocations now.
+    #[inline]
+    pub(super) fn current() -> Self {
+        heap::current().and_then(Self::anchor).map_or(Self::Thread, Self::Entered)
+    }
+
+    fn anchor(tag: Tag) -> Option<Anchor> {
+        let block = with_reserve(|| Payer { tag, mode: Mode::Soft }.allocate(Layout::new::<u8>())).ok()?;
+        Some(Anchor { tag, block })
+    }
+}
+
+/// ```text
+/// held = the arena's chunks + those of its open scopes + spare_bytes
+/// ```
+pub(super) struct Store {
+    pub(super) held: Cell<usize>,
+    pub(super) limit: Cell<usize>,
+    pub(super) retained: usize,
+    /// Empty chunks, the most recently used first. A scope has none.
+    spare: List,
+    spare_bytes: Cell<usize>,
+    sponsor: Sponsor,
+}
+
+impl Store {
+    #[inline]
+    pub(super) const fn new(sponsor: Sponsor, retained: usize) -> Self {
+        let (held, spare_bytes) = (Cell::new(0), Cell::new(0));
+        Self { held, limit: Cell::new(NO_LIMIT), retained, spare: List::new(), spare_bytes, sponsor }
+    }
+
+    #[inline]
+    fn outer(&self) -> Option<&Self> {
+        match self.sponsor {
+            // SAFETY: the variant's invariant.
+            Sponsor::Outer(outer) => Some(unsafe { outer.as_ref() }),
+            _ => None,
+        }
+    }
+
+    /// This store, then those of the enclosing scopes.
+    #[inline]
+    fn levels(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |store| store.outer())
+    }
+
+    #[inline]
+    fn root(&self) -> &Self {
+        self.levels().last().unwrap_or(self)
+    }
+
+    #[inline]
+    fn room(&self) -> usize {
+        self.limit.get().saturating_sub(self.held.get())
+    }
+
+    #[inline]
+    fn count(&self, change: isize) {
+        self.held.set(self.held.get().wrapping_add_signed(change));
+    }
+
+    /// The most that may be added within the limit of every level, if that is at least `need`.
+    /// A refusal names no account.
+    #[inline]
+    fn admit(&self, need: usize) -> Result<usize, Refusal> {
+        self.levels().try_fold(NO_LIMIT, |room, level| {
+            if level.room() < need {
+                level.shed(0);
+            }
+            match level.room() {
+                left if left >= need => Ok(room.min(left)),
+                _ => Err(Refusal { requested: need, limit: level.limit.get(), by: Tag::NONE }),
+            }
+        })
+    }
+
+    /// Who pays for `bytes` more. `mode` is the caller's wish for an entered owner's limit.
+    #[inline]
+    fn payer(&self, bytes: usize, mode: Mode) -> Payer {
+        let root = self.root();
+        let (tag, mode) = match &root.sponsor {
+            Sponsor::Scratch(indebted) if bytes > root.retained.saturating_sub(root.held.get()) => {
+                (heap::current().inspect(|_| indebted.set(true)).unwrap_or(Tag::NONE), mode)
+            }
+            Sponsor::Entered(anchor) => (anchor.tag, mode),
+            Sponsor::Lender { tag, .. } => return Payer { tag: *tag, mode: Mode::Hard },
+            _ => (Tag::NONE, mode),
+        };
+        Payer { tag, mode: if tag != Tag::NONE && tag.is_live() { mode } else { Mode::Soft } }
+    }
+
+    /// A spare chunk of at least `need` bytes.
+    #[inline]
+    pub(super) fn reuse(&self, need: usize) -> Option<Chunk> {
+        let (root, scopes) = (self.root(), || self.levels().filter(|level| level.outer().is_some()));
+        if root.spare.is_empty() {
+            return None;
+        }
+        let sizes = need..=scopes().map(Self::room).min().unwrap_or(NO_LIMIT);
+        let fits = |[start, end]: [NonNull<u8>; 2]| sizes.contains(&(end.addr().get() - start.addr().get() + HEADER));
+        let chunk = root.spare.remove(16, fits)?;
+        root.spare_bytes.set(root.spare_bytes.get() - chunk.size());
+        scopes().for_each(|scope| scope.count(chunk.size() as isize));
+        Some(chunk)
+    }
+
+    /// A new chunk of `wish` bytes, or near a limit of fewer, down to `need`.
+    #[inline]
+    pub(super) fn obtain(&self, need: usize, wish: usize, mode: Mode) -> Result<Chunk, Refusal> {
+        let mut size = wish.min(self.admit(need)?).max(need);
+        let payer = self.payer(size, mode);
+        if size > need.max(MODEST) && payer.tag != Tag::NONE && payer.tag.is_live() {
+            // Room that is only wished for must not be what takes an owner past its limit.
+            size = size.min(budget::room(payer.tag) / 2).max(need).max(MODEST);
+        }
+        let chunk = Chunk::new(size, payer).or_else(|_| self.last_resort(need, mode))?;
+        self.levels().for_each(|level| level.count(chunk.size() as isize));
+        Ok(chunk)
+    }
+
+    #[cold]
+    fn last_resort(&self, need: usize, mode: Mode) -> Result<Chunk, Refusal> {
+        self.root().shed(0);
+        Chunk::new(need, self.payer(need, mode))
+    }
+
+    /// Resizes a chunk of this store.
+    pub(super) fn resize(&self, chunk: &mut Chunk, size: usize) -> Result<(), Refusal> {
+        let (before, growth) = (chunk.size(), size.saturating_sub(chunk.size()));
+        self.admit(growth)?;
+        chunk.resize(size, self.payer(size, Mode::Soft))?;
+        self.levels().for_each(|level| level.count(chunk.size() as isize - before as isize));
+        Ok(())
+    }
+
+    /// Takes back chunks of this store. It prefers to keep the last of them, and reuses it first.
+    #[inline]
+    pub(super) fn take_back(&self, chunks: &List) {
+        let root = self.root();
+        let bytes = chunks.pour_into(&root.spare);
+        root.spare_bytes.set(root.spare_bytes.get() + bytes);
+        self.levels().filter(|level| level.outer().is_some()).for_each(|scope| scope.count(-(bytes as isize)));
+        match &root.sponsor {
+            Sponsor::Scratch(indebted) if indebted.get() => {
+                root.shed(0);
+                indebted.set(root.held.get() != 0);
+            }
+            _ => root.tidy(),
+        }
+    }
+
+    /// Frees the spare chunks that the retained size or the limit has no room for.
+    #[inline]
+    pub(super) fn tidy(&self) {
+        let in_use = self.held.get() - self.spare_bytes.get();
+        let keep = self.retained.min(self.limit.get().saturating_sub(in_use));
+        if self.spare_bytes.get() > keep {
+            self.shed(keep);
+        }
+    }
+
+    /// Frees all spare chunks but the first that fit into `keep` bytes.
+    #[inline(never)]
+    fn shed(&self, keep: usize) {
+        let (kept, mut bytes) = (List::new(), 0);
+        while let Some(chunk) = self.spare.pop() {
+            if chunk.size() <= keep - bytes {
+                bytes += chunk.size();
+                kept.push(chunk);
+            }
+        }
+        kept.pour_into(&self.spare);
+        self.count(bytes as isize - self.spare_bytes.replace(bytes) as isize);
+    }
+}
