@@ -1,1 +1,3 @@
-//! Moves granules to where they save the most time.
+//! The tuner: it moves granules to where they save the most time.
+
+pub use crate::budget::sizes::{Advice, ComponentSize, Outcome, Resize, ResizeReason};

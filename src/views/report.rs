@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::budget::sizes::{Advice, ComponentSize, Resize, Sizes};
 use crate::budget::{self, Account, Kind, NO_LIMIT};
 use crate::config::Bytes;
 use crate::{heap, os, reservoir};
@@ -13,11 +14,17 @@ use crate::{heap, os, reservoir};
 /// ```
 #[derive(Clone, Debug)]
 pub struct Report {
+    /// The size of each component.
+    pub components: Vec<ComponentSize>,
+    /// The last 400 resizes, oldest first.
+    pub resizes: Vec<Resize>,
+    /// The advice for each cache and for the work areas, unless it is turned off.
+    pub advice: Vec<Advice>,
     lines: Vec<(String, String)>,
 }
 
 impl Report {
-    pub(crate) fn take(account: &Account) -> Self {
+    pub(crate) fn take(account: &Account, sizes: &Sizes) -> Self {
         let (census, usage, memory) = (heap::census(|_| ()), reservoir::usage(), heap::startup().memory);
         let mut lines = Vec::new();
         let mut line = |name: &str, value: &dyn fmt::Display| lines.push((name.to_owned(), value.to_string()));
@@ -43,7 +50,7 @@ impl Report {
         for row in budget::rows(account).iter().filter(|row| matches!(row.kind, Kind::Thread | Kind::Session)) {
             line(&row.to_string(), &Bytes(row.total - row.spare));
         }
-        Self { lines }
+        Self { components: sizes.components(), resizes: sizes.resizes(), advice: sizes.advice(), lines }
     }
 }
 

@@ -1,10 +1,11 @@
 //! The decisions, made under one lock. Nothing here calls a component.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use super::component::{Bounds, Component, Gauge};
-use super::history::{History, Reason};
+use super::component::{Bounds, Component, Gauge, Role};
+use super::history::History;
 use super::plan::{Plan, round_down, round_up, step_of};
+use super::{Consumer, ResizeReason};
 use crate::budget::{NO_LIMIT, Slot, Tag, process};
 use crate::config::Bytes;
 use crate::error::{Error, ErrorKind};
@@ -36,6 +37,7 @@ pub(super) struct Book {
     pub(super) instance: Tag,
     pub(super) plan: Plan,
     pub(super) components: Vec<Component>,
+    pub(super) consumers: Vec<Weak<Consumer>>,
     pub(super) history: History,
 }
 
@@ -49,7 +51,7 @@ fn bytes(amount: i128) -> usize {
 
 impl Book {
     pub(super) fn new(instance: Tag) -> Self {
-        Self { instance, plan: Plan::default(), components: Vec::new(), history: History::new() }
+        Self { instance, plan: Plan::default(), components: Vec::new(), consumers: Vec::new(), history: History::new() }
     }
 
     pub(super) fn budget(&self) -> usize {
@@ -65,14 +67,25 @@ impl Book {
         index.expect("a component is in the book while its size lives")
     }
 
+    /// The sizes that the plan gives to components which are not open yet.
+    fn unopened<'a>(&'a self, plan: &'a Plan) -> impl Iterator<Item = (Role, usize)> + 'a {
+        let unopened = plan.sizes.iter().filter(|(role, _)| self.components.iter().all(|one| one.gauge.role != *role));
+        unopened.map(|&(role, size)| (role, role.round(size)))
+    }
+
+    fn set_aside(&self) -> usize {
+        self.unopened(&self.plan).map(|(_, size)| size).fold(0, usize::saturating_add)
+    }
+
     fn room(&self) -> Room {
         let unfilled: i128 = self.components.iter().map(|one| one.size().saturating_sub(one.used()) as i128).sum();
+        let aside = self.set_aside() as i128;
         // Relief stops a 24th under the target. Growing past that would only bring on the next round.
         let under = |slot: &Slot| (budget_of(slot) - budget_of(slot) / 24) as i128 - slot.total() as i128;
         let sga: i128 = self.components.iter().filter(|one| one.in_sga()).map(|one| one.claimed() as i128).sum();
         Room {
-            target: under(self.instance.slot()).min(under(process())) - unfilled,
-            sga: self.plan.sga_cap() as i128 - sga,
+            target: under(self.instance.slot()).min(under(process())) - unfilled - aside,
+            sga: self.plan.sga_cap() as i128 - sga - aside,
         }
     }
 
@@ -83,7 +96,7 @@ impl Book {
         Room { target: room.target - more, sga: if one.in_sga() { room.sga - more } else { 0 } }
     }
 
-    pub(super) fn resize(&mut self, index: usize, to: usize, reason: Reason) {
+    pub(super) fn resize(&mut self, index: usize, to: usize, reason: ResizeReason) {
         let one = &mut self.components[index];
         let from = one.size();
         if from == to {
@@ -91,7 +104,7 @@ impl Book {
         }
         one.gauge.size.store(to, Relaxed);
         (one.least, one.greatest) = (one.least.min(to), one.greatest.max(to));
-        one.last = Some(self.history.record(one.name.clone(), from, to, reason));
+        one.last = Some(self.history.record(&one.name, from, to, reason));
         if to < from {
             one.share = one.share.map(|share| share.min(to));
             self.reopen();
@@ -128,7 +141,7 @@ impl Book {
     fn take_unused(&mut self, taker: usize, room: &mut Room) {
         let step = self.step();
         for (index, to) in self.find(taker, room, |one| one.needed_size(step)) {
-            self.resize(index, to, Reason::Unused);
+            self.resize(index, to, ResizeReason::Unused);
         }
     }
 
@@ -139,7 +152,7 @@ impl Book {
         self.find(taker, room, |one| if gives(one) { one.bare_size(step) } else { NO_LIMIT })
     }
 
-    pub(super) fn cut(&mut self, sizes: Vec<(usize, usize)>, reason: Reason, cuts: &mut Vec<Cut>) {
+    pub(super) fn cut(&mut self, sizes: Vec<(usize, usize)>, reason: ResizeReason, cuts: &mut Vec<Cut>) {
         for (index, to) in sizes {
             self.resize(index, to, reason);
             cuts.push(Cut(self.components[index].gauge.clone(), 0));
@@ -163,13 +176,13 @@ impl Book {
         if room.target.min(room.sga) < 0 {
             return Err(bytes(-room.target.min(room.sga)));
         }
-        sizes.into_iter().for_each(|(donor, to)| self.resize(donor, to, Reason::Unused));
-        self.resize(index, to, Reason::Filled);
+        sizes.into_iter().for_each(|(donor, to)| self.resize(donor, to, ResizeReason::Unused));
+        self.resize(index, to, ResizeReason::Filled);
         Ok(())
     }
 
     /// Grows a component at the others' cost. Only its ceiling and the SGA's can refuse.
-    pub(super) fn insist(&mut self, index: usize, wanted: usize, reason: Reason, cuts: &mut Vec<Cut>) -> bool {
+    pub(super) fn insist(&mut self, index: usize, wanted: usize, reason: ResizeReason, cuts: &mut Vec<Cut>) -> bool {
         let Some(mut to) = self.size_for(index, wanted) else { return false };
         let mut room = self.room_after(index, to);
         self.take_unused(index, &mut room);
@@ -208,14 +221,14 @@ impl Book {
         if free < size as i128 && free + step as i128 > size as i128 {
             free = size as i128;
         }
-        let mut reason = if free < size as i128 { Reason::Pressure } else { Reason::Filled };
+        let mut reason = if free < size as i128 { ResizeReason::Pressure } else { ResizeReason::Filled };
         if free < due as i128 && due != 0 {
             let mut room = Room { target: free - due as i128, sga: 0 };
             let cuts = cuts.ok_or(())?;
             let sizes = self.find_evictions(index, &mut room);
-            self.cut(sizes, Reason::Shortage, cuts);
+            self.cut(sizes, ResizeReason::Shortage, cuts);
             free = due as i128 + room.target.min(0);
-            reason = if free < size as i128 { reason } else { Reason::Shortage };
+            reason = if free < size as i128 { reason } else { ResizeReason::Shortage };
         }
         let to = round_down(bytes(free).min(wanted.max(size)), step);
         self.resize(index, to, reason);
@@ -238,7 +251,7 @@ impl Book {
         let to = round_down(one.used().saturating_sub(amount), step).max(one.floor).min(one.size());
         tried.push(one.gauge.clone());
         cuts.push(Cut(one.gauge.clone(), amount));
-        self.resize(index, to, Reason::Pressure);
+        self.resize(index, to, ResizeReason::Pressure);
         true
     }
 
@@ -246,6 +259,7 @@ impl Book {
     pub(super) fn most(&self, index: usize) -> usize {
         let others = self.components.iter().enumerate().filter(|(other, _)| *other != index);
         let (mut whole, mut sga) = (self.budget(), self.plan.sga_cap());
+        (whole, sga) = (whole.saturating_sub(self.set_aside()), sga.saturating_sub(self.set_aside()));
         for (_, other) in others {
             whole = whole.saturating_sub(other.floor);
             sga = sga.saturating_sub(if other.in_sga() { other.floor } else { 0 });
@@ -255,13 +269,13 @@ impl Book {
     }
 
     fn check(&self, plan: &Plan) -> Result<(), Error> {
-        let sga = || self.components.iter().filter(|one| one.in_sga());
-        let floor = |one: &Component| one.range(plan, self.budget()).0;
-        if sga().map(floor).fold(0, usize::saturating_add) <= plan.sga_cap() {
+        let sga = self.components.iter().filter(|one| one.in_sga());
+        let open = sga.map(|one| (&*one.name, one.range(plan, self.budget()).0)).filter(|(_, floor)| *floor != 0);
+        let floors: Vec<_> = open.chain(self.unopened(plan).map(|(role, size)| (role.label(), size))).collect();
+        if floors.iter().map(|(_, floor)| *floor).fold(0, usize::saturating_add) <= plan.sga_cap() {
             return Ok(());
         }
-        let sized = sga().filter(|one| floor(one) != 0);
-        let parts: Vec<_> = sized.map(|one| format!("{} {}", one.name, Bytes(floor(one)))).collect();
+        let parts: Vec<_> = floors.iter().map(|(name, floor)| format!("{name} {}", Bytes(*floor))).collect();
         let name = if plan.sga_target.is_some() { "sga_target" } else { "sga_max_size" };
         let (parts, cap) = (parts.join(", "), Bytes(plan.sga_cap()));
         let message = format_args!("the sizes ({parts}) do not fit into {name} = {cap}; raise it, or lower a size");
@@ -277,22 +291,22 @@ impl Book {
             let to = one.size().clamp(one.floor, one.ceiling);
             // A manual component learns of its growth, too, from the call to reclaim.
             if to != one.size() {
-                self.cut(vec![(index, to)], Reason::Configured, cuts);
+                self.cut(vec![(index, to)], ResizeReason::Configured, cuts);
             }
         }
         let mut room = self.room();
         self.take_unused(usize::MAX, &mut room);
         let sizes = self.find_evictions(usize::MAX, &mut room);
-        self.cut(sizes, Reason::Configured, cuts);
+        self.cut(sizes, ResizeReason::Configured, cuts);
         // Pins cannot hold a size above the SGA's. What they keep is pending.
         let sga: i128 = self.components.iter().filter(|one| one.in_sga()).map(|one| one.size() as i128).sum();
-        let mut excess = bytes(sga - self.plan.sga_cap() as i128);
+        let mut excess = bytes(sga + self.set_aside() as i128 - self.plan.sga_cap() as i128);
         for index in 0..self.components.len() {
             let one = &self.components[index];
             let less = if one.in_sga() { excess.min(one.size() - one.floor) } else { 0 };
             if less != 0 {
                 excess -= less;
-                self.cut(vec![(index, one.size() - less)], Reason::Configured, cuts);
+                self.cut(vec![(index, one.size() - less)], ResizeReason::Configured, cuts);
             }
         }
         self.reopen();
@@ -323,6 +337,9 @@ impl Book {
             if plan.given(one.gauge.role) != self.plan.given(one.gauge.role) {
                 one.bounds.min = 0;
             }
+        }
+        for consumer in self.consumers.iter().filter_map(Weak::upgrade) {
+            consumer.enabled.store(!plan.without_advice, Relaxed);
         }
         self.plan = plan;
         self.refit(cuts);

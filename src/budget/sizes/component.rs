@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, Weak};
 
-use super::Resize;
 use super::plan::{GRANULE, Plan, round_down, round_up, step_of};
+use super::{ComponentSize, Resize};
 use crate::budget::pressure::Reclaim;
 use crate::budget::{NO_LIMIT, Tag};
 use crate::sync::atomic::AtomicUsize;
@@ -27,6 +27,20 @@ pub(crate) enum Role {
 impl Role {
     pub(crate) fn is_manual(self) -> bool {
         matches!(self, Self::KeepCache | Self::RecycleCache | Self::BlockCache(_) | Self::RedoBuffer)
+    }
+
+    pub(super) fn label(self) -> &'static str {
+        match self {
+            Self::SharedPool => "shared pool",
+            Self::LargePool => "large pool",
+            Self::NamedPool => "named pool",
+            Self::BufferCache => "buffer cache",
+            Self::WorkAreas => "work areas",
+            Self::KeepCache => "keep cache",
+            Self::RecycleCache => "recycle cache",
+            Self::BlockCache(_) => "cache for another block size",
+            Self::RedoBuffer => "redo buffer",
+        }
     }
 
     /// The size that a request for `bytes` results in.
@@ -102,7 +116,7 @@ impl Gauge {
 }
 
 pub(super) struct Component {
-    pub(super) name: Arc<str>,
+    pub(super) name: String,
     pub(super) gauge: Arc<Gauge>,
     pub(super) bounds: Bounds,
     /// `floor <= size <= ceiling`. They are equal for a component that is not tuned.
@@ -115,23 +129,6 @@ pub(super) struct Component {
     pub(super) least: usize,
     pub(super) greatest: usize,
     pub(super) last: Option<Resize>,
-}
-
-/// A component at one moment.
-#[derive(Clone, Debug)]
-pub(crate) struct Standing {
-    pub(crate) name: Arc<str>,
-    pub(crate) role: Role,
-    pub(crate) tuned: bool,
-    pub(crate) size: usize,
-    pub(crate) used: usize,
-    pub(crate) floor: usize,
-    /// The least and the greatest size that it has had.
-    pub(crate) least: usize,
-    pub(crate) greatest: usize,
-    /// The bytes that its last shrink still waits for.
-    pub(crate) pending: usize,
-    pub(crate) last: Option<Resize>,
 }
 
 impl Component {
@@ -200,12 +197,11 @@ impl Component {
         round_up(need.saturating_add(usize::from(need != 0)), step).max(self.floor).max(self.share.unwrap_or(0))
     }
 
-    pub(super) fn standing(&self) -> Standing {
+    pub(super) fn status(&self) -> ComponentSize {
         let (size, used) = (self.size(), self.used());
         let shrank = self.last.as_ref().is_some_and(|last| last.to < last.from);
-        Standing {
+        ComponentSize {
             name: self.name.clone(),
-            role: self.gauge.role,
             tuned: self.is_tuned(),
             size,
             used,

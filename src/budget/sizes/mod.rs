@@ -12,18 +12,22 @@
 
 mod book;
 mod component;
+mod consumer;
+mod curve;
 mod history;
 mod plan;
 mod size;
+mod status;
 
 use std::sync::{Arc, Weak};
 
 use book::{Book, Cut};
-pub(crate) use component::{Bounds, Role, Standing};
+pub(crate) use component::{Bounds, Role};
 use component::{Component, Gauge};
-pub(crate) use history::{Reason, Resize};
+pub(crate) use consumer::{Consumer, Trends};
 pub(crate) use plan::{GRANULE, Plan};
 pub(crate) use size::{Size, Urgency};
+pub use status::{Advice, ComponentSize, Outcome, Resize, ResizeReason};
 
 use super::Account;
 use super::pressure::Reclaim;
@@ -85,7 +89,7 @@ impl Sizes {
             let gauge = Arc::new(Gauge::new(role, account.tag(), reclaim));
             book.add(Component::new(name, gauge.clone(), bounds), cuts).map(|()| gauge)
         };
-        self.with_donors(add).0.map(|gauge| Size::new(self.clone(), gauge))
+        self.with_donors(add).0.map(|gauge| Size::new(self.clone(), gauge, name, account))
     }
 
     /// The size that a parameter gives to the components of this role.
@@ -103,13 +107,25 @@ impl Sizes {
     }
 
     /// Each component as it stands.
-    pub(crate) fn standings(&self) -> Vec<Standing> {
-        self.with_book(|book| book.components.iter().map(Component::standing).collect())
+    pub(crate) fn components(&self) -> Vec<ComponentSize> {
+        self.with_book(|book| book.components.iter().map(Component::status).collect())
     }
 
     /// The last 400 resizes, oldest first.
     pub(crate) fn resizes(&self) -> Vec<Resize> {
         self.with_book(|book| book.history.all())
+    }
+
+    /// The advice for each cache and for the work areas. There is none while it is turned off.
+    pub(crate) fn advice(&self) -> Vec<Advice> {
+        self.with_book(|book| {
+            let size = |consumer: &Consumer| match consumer.size() {
+                0 if consumer.is_work_areas() => book.budget() / 4,
+                size => size,
+            };
+            let consumers = book.consumers.iter().filter_map(Weak::upgrade).filter(|consumer| consumer.is_enabled());
+            consumers.map(|consumer| consumer.advice(size(&consumer))).collect()
+        })
     }
 
     /// The step in which sizes change under today's target.

@@ -12,6 +12,7 @@ pub(crate) const GRANULE: usize = 4 * MIB;
 pub(crate) struct Plan {
     /// Whether each component stays at its size.
     pub(crate) manual: bool,
+    pub(crate) without_advice: bool,
     pub(crate) sga_target: Option<usize>,
     pub(crate) sga_max: Option<usize>,
     pub(crate) pga_target: Option<usize>,

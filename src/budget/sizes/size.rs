@@ -1,15 +1,18 @@
 //! A component's handle on its size.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::component::{Bounds, Gauge};
-use super::{Reason, Sizes};
-use crate::budget::Slot;
+use super::component::{Bounds, Gauge, Role};
+use super::{Consumer, ResizeReason, Sizes};
+use crate::budget::{Account, Slot};
 use crate::error::Error;
 use crate::sync::atomic::Ordering::Relaxed;
 
 /// Room can come free without the total falling, so one in this many refused wishes is judged anew.
 const RETRY_EVERY: usize = 256;
+/// One pass over `n` bytes needs the square root of `n` times this.
+const SPILL_BLOCK: f64 = 262_144.0;
 
 /// How badly a component needs to grow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,11 +29,19 @@ pub(crate) struct Size {
     sizes: Arc<Sizes>,
     gauge: Arc<Gauge>,
     instance: &'static Slot,
+    /// The evidence on the work areas.
+    spills: Option<Arc<Consumer>>,
 }
 
 impl Size {
-    pub(super) fn new(sizes: Arc<Sizes>, gauge: Arc<Gauge>) -> Self {
-        Self { instance: sizes.with_book(|book| book.instance.slot()), sizes, gauge }
+    pub(super) fn new(sizes: Arc<Sizes>, gauge: Arc<Gauge>, name: &str, account: &Account) -> Self {
+        let spills = (gauge.role == Role::WorkAreas).then(|| Consumer::open(&sizes, name, &gauge, account.tag()));
+        Self { instance: sizes.with_book(|book| book.instance.slot()), sizes, gauge, spills }
+    }
+
+    /// Registers a cache of this component, which is charged to `account`, for advice and tuning.
+    pub(crate) fn consumer(&self, name: &str, account: &Account) -> Arc<Consumer> {
+        Consumer::open(&self.sizes, name, &self.gauge, account.tag())
     }
 
     /// The bytes that the component may hold now.
@@ -65,7 +76,9 @@ impl Size {
         if granted || urgency == Urgency::Wish {
             return granted;
         }
-        self.sizes.with_donors(|book, cuts| book.insist(book.index(&self.gauge), wanted, Reason::Shortage, cuts)).0
+        self.sizes
+            .with_donors(|book, cuts| book.insist(book.index(&self.gauge), wanted, ResizeReason::Shortage, cuts))
+            .0
     }
 
     /// The greatest size that it could have within the target. A larger request should evict nothing.
@@ -94,6 +107,27 @@ impl Size {
         });
         let evict = |()| self.sizes.with_donors(|book, cuts| book.serve(book.index(&self.gauge), Some(cuts))).0;
         served.or_else(evict).unwrap_or(0)
+    }
+
+    /// For the work areas: records that one has ended. It would have liked `optimal` bytes, and would
+    /// have had them with `need` for all areas together. It spilled `spilled` bytes, which took `time`.
+    pub(crate) fn area_ended(&self, optimal: usize, need: usize, spilled: usize, time: Duration) {
+        let Some(spills) = self.spills.as_ref().filter(|spills| spills.is_enabled() && optimal != 0) else { return };
+        let (size, other) = self.sizes.with_book(|book| {
+            let one = &book.components[book.index(&self.gauge)];
+            (one.size(), one.used().saturating_sub(one.gauge.used()))
+        });
+        let one_pass = need as f64 * (SPILL_BLOCK / optimal as f64).sqrt().min(1.0);
+        // The first pass writes the input once, and further passes do so again.
+        let first = spilled.min(optimal.saturating_add(optimal / 2));
+        for (need, spilled) in [(need, first), (one_pass as usize, spilled - first)] {
+            let bytes = if spilled == 0 { optimal } else { spilled };
+            spills.record_need(need.saturating_add(other) as u64, bytes as u64, size);
+        }
+        if spilled != 0 {
+            spills.record_misses(spilled as u64);
+            spills.record_time(spilled as u64, time);
+        }
     }
 }
 

@@ -1,0 +1,190 @@
+//! The evidence on what memory is worth to one cache, or to the work areas.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+use super::component::Gauge;
+use super::curve::{BINS, Curve, locate};
+use super::status::{Advice, Outcome};
+use super::{Role, Sizes};
+use crate::budget::{NO_LIMIT, Slot, Tag};
+use crate::os::lock::Lock;
+
+/// The part of each trend that outlasts a step of the tuner.
+const SHORT_KEPT: f32 = 0.5;
+const LONG_KEPT: f32 = 0.875;
+/// The seconds that a miss, and a spilled byte, are taken to cost until one has been timed.
+const MISS_COST: f64 = 10e-6;
+const SPILL_COST: f64 = 1e-9;
+/// Parts of a request are counted in these.
+const FRACTIONS: f32 = 64.0;
+
+/// What was recorded since the tuner last looked. Any thread adds to it.
+#[repr(align(64))]
+struct Fresh {
+    misses: AtomicU64,
+    /// The time that `timed` of the misses took.
+    nanoseconds: AtomicU64,
+    timed: AtomicU64,
+    /// The misses that the bins predict for the size of the moment, in [`FRACTIONS`].
+    predicted: AtomicU64,
+    bins: [AtomicU64; BINS],
+}
+
+/// What the tuner's steps have gathered.
+#[derive(Clone)]
+pub(crate) struct Trends {
+    short: Curve,
+    long: Curve,
+    seconds: f64,
+    timed: f64,
+    /// The seconds for each miss.
+    cost: f64,
+}
+
+impl Trends {
+    /// The seconds in each step that misses would take at `size`, by the short and by the long trend.
+    pub(crate) fn seconds(&self, size: usize) -> [f64; 2] {
+        [(&self.short, SHORT_KEPT), (&self.long, LONG_KEPT)]
+            .map(|(curve, kept)| curve.misses(size) * f64::from(1.0 - kept) * self.cost)
+    }
+}
+
+/// Something that turns memory into saved time. For the work areas, a miss is a spilled byte.
+///
+/// These are statistics, which no protocol rests on, so the models do not see them.
+pub(crate) struct Consumer {
+    pub(crate) name: String,
+    pub(super) pool: Arc<Gauge>,
+    account: Tag,
+    instance: &'static Slot,
+    pub(super) enabled: AtomicBool,
+    max: AtomicUsize,
+    pub(super) share: AtomicUsize,
+    trends: Lock<Trends>,
+    fresh: Fresh,
+}
+
+impl Consumer {
+    /// Registers a consumer of `pool`, for as long as the result lives.
+    pub(super) fn open(sizes: &Sizes, name: &str, pool: &Arc<Gauge>, account: Tag) -> Arc<Self> {
+        let cost = if pool.role == Role::WorkAreas { SPILL_COST } else { MISS_COST };
+        sizes.with_book(|book| {
+            let [misses, nanoseconds, timed, predicted] = [0; 4].map(AtomicU64::new);
+            let consumer = Arc::new(Self {
+                name: name.into(),
+                pool: pool.clone(),
+                account,
+                instance: book.instance.slot(),
+                enabled: AtomicBool::new(!book.plan.without_advice),
+                max: AtomicUsize::new(NO_LIMIT),
+                share: AtomicUsize::new(NO_LIMIT),
+                trends: Lock::new(Trends { short: Curve::EMPTY, long: Curve::EMPTY, seconds: 0.0, timed: 0.0, cost }),
+                fresh: Fresh { misses, nanoseconds, timed, predicted, bins: [const { AtomicU64::new(0) }; BINS] },
+            });
+            book.consumers.retain(|other| other.strong_count() != 0);
+            book.consumers.push(Arc::downgrade(&consumer));
+            consumer
+        })
+    }
+
+    #[inline]
+    pub(crate) fn is_enabled(&self) -> bool {
+        self.enabled.load(Relaxed)
+    }
+
+    pub(crate) fn is_work_areas(&self) -> bool {
+        self.pool.role == Role::WorkAreas
+    }
+
+    /// What a cache holds, or what the work areas may hold.
+    pub(crate) fn size(&self) -> usize {
+        match self.is_work_areas() {
+            true => self.pool.size(),
+            false if self.account.is_live() => self.account.slot().total(),
+            false => 0,
+        }
+    }
+
+    pub(crate) fn max(&self) -> usize {
+        self.max.load(Relaxed)
+    }
+
+    pub(crate) fn set_max(&self, bytes: usize) {
+        self.max.store(bytes, Relaxed);
+    }
+
+    /// The greatest size that the advice or the tuner asks about.
+    pub(crate) fn horizon(&self) -> u64 {
+        let budget = self.instance.target().min(self.instance.limit());
+        let horizon = (budget as u64).min((self.max() as u64).saturating_mul(2)).max(2 * self.size() as u64);
+        horizon.saturating_add(horizon / 4)
+    }
+
+    /// The bytes of its pool that the tuner wants it to have.
+    #[inline]
+    pub(crate) fn share(&self) -> Option<usize> {
+        Some(self.share.load(Relaxed)).filter(|&share| share != NO_LIMIT)
+    }
+
+    /// Records `count` requests that miss at any size under `need`, and were made at `size`.
+    pub(crate) fn record_need(&self, need: u64, count: u64, size: usize) {
+        let ((bin, _), (present, above)) = (locate(need), locate(size as u64));
+        self.fresh.bins[bin].fetch_add(count, Relaxed);
+        if bin >= present {
+            let part = if bin == present { above } else { 1.0 };
+            self.fresh.predicted.fetch_add((count as f32 * part * FRACTIONS) as u64, Relaxed);
+        }
+    }
+
+    pub(crate) fn record_misses(&self, count: u64) {
+        self.fresh.misses.fetch_add(count, Relaxed);
+    }
+
+    /// Records that `count` of the misses took `time` together.
+    pub(crate) fn record_time(&self, count: u64, time: Duration) {
+        self.fresh.timed.fetch_add(count, Relaxed);
+        self.fresh.nanoseconds.fetch_add(time.as_nanos() as u64, Relaxed);
+    }
+
+    /// Adds what is fresh to `trends`. Returns whether there was anything.
+    fn gather(&self, trends: &mut Trends, read: impl Fn(&AtomicU64) -> u64, kept: [f32; 2]) -> bool {
+        let Fresh { misses, nanoseconds, timed, predicted, bins } = &self.fresh;
+        let (bins, misses) = (bins.each_ref().map(|bin| read(bin) as f32), read(misses) as f32);
+        let fresh = Curve { bins, base: misses - read(predicted) as f32 / FRACTIONS };
+        trends.short.blend(kept[0], &fresh);
+        trends.long.blend(kept[1], &fresh);
+        if let timed @ 1.. = read(timed) {
+            trends.timed = trends.timed * f64::from(kept[1]) + timed as f64;
+            trends.seconds = trends.seconds * f64::from(kept[1]) + read(nanoseconds) as f64 * 1e-9;
+            trends.cost = trends.seconds / trends.timed;
+        }
+        misses != 0.0 || bins.iter().any(|&bin| bin != 0.0)
+    }
+
+    /// Ages the trends by one step. Returns them, and whether it was used since the last step.
+    pub(crate) fn advance(&self) -> (Trends, bool) {
+        let mut trends = self.trends.lock();
+        let active = self.gather(&mut trends, |counter| counter.swap(0, Relaxed), [SHORT_KEPT, LONG_KEPT]);
+        (trends.clone(), active)
+    }
+
+    pub(super) fn advice(&self, size: usize) -> Advice {
+        let mut trends = self.trends.lock().clone();
+        self.gather(&mut trends, |counter| counter.load(Relaxed), [1.0; 2]);
+        let outcome = |tenths: usize| {
+            let size = (size as u128 * tenths as u128 / 10) as usize;
+            let misses = trends.long.misses(size);
+            let time = Duration::try_from_secs_f64(misses * trends.cost).unwrap_or(Duration::MAX);
+            Outcome { factor: tenths as f64 / 10.0, size, misses: misses.round() as u64, time }
+        };
+        Advice {
+            name: self.name.clone(),
+            spills: self.is_work_areas(),
+            size,
+            outcomes: (1..=20).map(outcome).collect(),
+        }
+    }
+}

@@ -1,1 +1,0 @@
-//! Estimates of what a cache would miss at other sizes.
