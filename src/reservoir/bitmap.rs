@@ -1,4 +1,4 @@
-//! A set of slices in one region.
+//! A set of slices in one region, or of units in a stretch of a temp file.
 
 use std::ops::Range;
 
@@ -8,7 +8,7 @@ const WORDS: usize = SLICES / 64;
 
 /// All zeros is the empty set.
 #[derive(Clone, PartialEq, Eq)]
-pub(super) struct Bitmap([u64; WORDS]);
+pub(crate) struct Bitmap([u64; WORDS]);
 
 /// The words that a range touches, each with the range's bits in it.
 #[inline]
@@ -22,15 +22,16 @@ fn masks(range: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
 }
 
 impl Bitmap {
-    pub(super) const EMPTY: Self = Self([0; WORDS]);
+    pub(crate) const LEN: usize = SLICES;
+    pub(crate) const EMPTY: Self = Self([0; WORDS]);
 
     #[inline]
-    pub(super) fn insert(&mut self, range: Range<usize>) {
+    pub(crate) fn insert(&mut self, range: Range<usize>) {
         masks(range).for_each(|(word, mask)| self.0[word] |= mask);
     }
 
     #[inline]
-    pub(super) fn remove(&mut self, range: Range<usize>) {
+    pub(crate) fn remove(&mut self, range: Range<usize>) {
         masks(range).for_each(|(word, mask)| self.0[word] &= !mask);
     }
 
@@ -47,7 +48,7 @@ impl Bitmap {
 
     /// The first position in `from..end` that is a member, or is not; else `end`.
     #[inline]
-    pub(super) fn next(&self, from: usize, end: usize, member: bool) -> usize {
+    pub(crate) fn next(&self, from: usize, end: usize, member: bool) -> usize {
         let flip = if member { 0 } else { !0 };
         let (mut word, mut mask) = (from / 64, !0 << (from % 64));
         while word * 64 < end {
@@ -62,7 +63,7 @@ impl Bitmap {
 
     /// The position after the last one before `end` that is a member, or is not; else 0.
     #[inline]
-    pub(super) fn previous(&self, mut end: usize, member: bool) -> usize {
+    pub(crate) fn previous(&self, mut end: usize, member: bool) -> usize {
         let flip = if member { 0 } else { !0 };
         while end != 0 {
             let bits = (self.0[(end - 1) / 64 % WORDS] ^ flip) << (63 - (end - 1) % 64);
@@ -87,7 +88,7 @@ impl Bitmap {
 
     /// The lowest start of `len` members in a row at a multiple of `align`; else the longest run.
     #[inline]
-    pub(super) fn find(&self, len: usize, align: usize) -> Result<usize, usize> {
+    pub(crate) fn find(&self, len: usize, align: usize) -> Result<usize, usize> {
         let (mut end, mut longest) = (0, 0);
         while end < SLICES {
             let start = self.next(end, SLICES, true);

@@ -11,6 +11,7 @@ mod region;
 mod release;
 mod state;
 
+pub(crate) use bitmap::Bitmap;
 pub(crate) use huge::Huge;
 pub(crate) use region::{Extent, Mark, SLICE, mark_of};
 pub(crate) use release::{hold_for_fork, make_room, release_all, tick};
