@@ -153,6 +153,7 @@ impl Instance {
 
     /// Returns all free memory to the system now, without waiting for it to age. It evicts nothing.
     pub fn trim(&self) {
+        self.0.areas.pga.trim();
         heap::trim();
     }
 

@@ -1,0 +1,141 @@
+//! Opening a work area, and its policy.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Core, WorkArea};
+use crate::budget::{Account, Kind, NO_LIMIT};
+use crate::config::Bytes;
+use crate::error::{Error, ErrorKind};
+use crate::heap::Owner;
+use crate::pga::grants::Claim;
+use crate::pga::temp::{Spiller, TempUsage};
+use crate::pga::{Pga, bookkeeping};
+
+/// Where the size of a [`WorkArea`] comes from.
+///
+/// ```
+/// use granule::{MIB, WorkAreaPolicy};
+///
+/// let policy = WorkAreaPolicy::Manual { size: 8 * MIB, retained: MIB };
+/// let area = granule::instance().work_area("order by").policy(policy).open()?;
+/// assert_eq!(area.grant(), 8 * MIB);
+/// # Ok::<(), granule::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+#[doc(alias = "WORKAREA_SIZE_POLICY")]
+pub enum WorkAreaPolicy {
+    /// A share of the PGA aggregate target, which changes as other areas come and go.
+    #[default]
+    Automatic,
+    /// A fixed size, whatever other areas do.
+    Manual {
+        /// The bytes past which the area spills.
+        #[doc(alias = "SORT_AREA_SIZE", alias = "HASH_AREA_SIZE")]
+        size: usize,
+        /// The most bytes that a finished sort keeps while its result is read.
+        #[doc(alias = "SORT_AREA_RETAINED_SIZE")]
+        retained: usize,
+    },
+}
+
+impl WorkAreaPolicy {
+    pub(crate) fn check(self) -> Result<(), Error> {
+        let invalid = |message: &dyn fmt::Display| Err(Error::new(ErrorKind::InvalidInput, message));
+        match self {
+            Self::Manual { size: 0, .. } => invalid(&"the size of a work area cannot be 0; give it in bytes"),
+            Self::Manual { size, retained } if retained > size => {
+                invalid(&format_args!("a work area of {} cannot retain {}; lower that", Bytes(size), Bytes(retained)))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The settings of a new [`WorkArea`], from [`Instance::work_area`](crate::Instance::work_area).
+///
+/// ```
+/// let area = granule::instance().work_area("bitmap merge").limit(8 * granule::MIB).unspillable().open()?;
+/// # Ok::<(), granule::Error>(())
+/// ```
+#[must_use = "call `open`"]
+pub struct WorkAreaBuilder<'a> {
+    pga: &'a Pga,
+    name: &'a str,
+    session: Option<(&'a Account, Arc<TempUsage>)>,
+    policy: Option<WorkAreaPolicy>,
+    limit: usize,
+    spillable: bool,
+    patience: Duration,
+}
+
+impl<'a> WorkAreaBuilder<'a> {
+    pub(crate) fn new(pga: &'a Pga, name: &'a str) -> Self {
+        let patience = Duration::from_secs(1);
+        Self { pga, name, session: None, policy: None, limit: NO_LIMIT, spillable: true, patience }
+    }
+
+    /// Makes it a session's: it counts under that account and in `temp`, and `policy` is its default.
+    pub(crate) fn within(self, session: &'a Account, policy: Option<WorkAreaPolicy>, temp: Arc<TempUsage>) -> Self {
+        Self { session: Some((session, temp)), policy, ..self }
+    }
+
+    /// The most bytes that the area may hold, whatever its policy would grant.
+    pub fn limit(self, bytes: usize) -> Self {
+        Self { limit: bytes, ..self }
+    }
+
+    /// Sets the policy, in place of the session's or the instance's.
+    pub fn policy(self, policy: WorkAreaPolicy) -> Self {
+        Self { policy: Some(policy), ..self }
+    }
+
+    /// Marks the area as unable to spill. Other areas spill to make room for it, and a request that
+    /// still cannot be granted fails.
+    #[doc(alias = "BITMAP_MERGE_AREA_SIZE", alias = "CREATE_BITMAP_AREA_SIZE")]
+    pub fn unspillable(self) -> Self {
+        Self { spillable: false, ..self }
+    }
+
+    /// The longest that one request waits for other areas to spill. The default is one second.
+    pub fn patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
+    /// Opens the area. It is idle, and takes no share of the target until it asks for one.
+    ///
+    /// # Errors
+    /// If the limit or a manual size is 0, a retained size is above the size, or the session is closed.
+    pub fn open(self) -> Result<WorkArea, Error> {
+        let Self { pga, name, session, policy, limit, spillable, patience } = self;
+        let policy = policy.unwrap_or_else(|| *pga.policy.lock());
+        policy.check()?;
+        if limit == 0 {
+            return Err(Error::new(ErrorKind::InvalidInput, "the limit of a work area cannot be 0; give it in bytes"));
+        }
+        let (fixed, retained) = match policy {
+            WorkAreaPolicy::Automatic => (None, usize::MAX),
+            WorkAreaPolicy::Manual { size, retained } => (Some(size), retained),
+        };
+        let (parent, usage) = session.map_or((&pga.account, None), |(session, usage)| (session, Some(usage)));
+        if !parent.is_open() {
+            return Err(Error::new(ErrorKind::InvalidState, "the session has been closed; open another"));
+        }
+        let owner = Owner::open(parent, Kind::WorkArea, name, limit)?;
+        Ok(bookkeeping(|| {
+            let claim = Arc::new(Claim::new(name, owner, fixed, Spiller::new(pga.temp.clone(), usage)));
+            let (grants, parent) = (pga.grants.clone(), parent.tag());
+            let core = Core { claim, grants, parent, retained, spillable, patience };
+            core.grants.open(&core.claim, core.shape());
+            WorkArea(Arc::new(core))
+        }))
+    }
+}
+
+impl fmt::Debug for WorkAreaBuilder<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("WorkAreaBuilder").field("name", &self.name).finish_non_exhaustive()
+    }
+}

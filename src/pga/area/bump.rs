@@ -1,0 +1,47 @@
+//! Lending a `bumpalo::Bump`.
+
+use bumpalo::Bump;
+
+use super::WorkArea;
+use crate::budget::Mode;
+use crate::heap;
+
+impl WorkArea {
+    /// Runs `work` inside the area with a [`Bump`] whose allocation limit is what is left of the
+    /// grant, so that code which takes `&Bump` stays within the budget. Past it, the `try_` methods
+    /// fail and the others panic. The bump is freed when `work` returns.
+    ///
+    /// An automatic area that has not said what it [expects](Self::expect) asks for all that it can
+    /// get, since the limit cannot rise later.
+    ///
+    /// ```
+    /// let area = granule::instance().work_area("parse").limit(granule::MIB).open()?;
+    /// area.with_bump(|bump| {
+    ///     assert_eq!(bump.alloc_str("fits"), "fits");
+    ///     assert!(bump.try_alloc_slice_fill_copy(2 * granule::MIB, 0u8).is_err());
+    /// });
+    /// # Ok::<(), granule::Error>(())
+    /// ```
+    pub fn with_bump<R>(&self, work: impl FnOnce(&Bump) -> R) -> R {
+        struct Restore<'a>(&'a WorkArea, usize);
+        impl Drop for Restore<'_> {
+            fn drop(&mut self) {
+                self.0.0.ask(Some(self.0.0.shape()), Some(self.1), 0);
+            }
+        }
+        let restore = Restore(self, self.0.grants.standing(&self.0.claim).0);
+        if restore.1 == 0 {
+            self.0.ask(Some(super::Shape::Hash), Some(usize::MAX), 0);
+        }
+        // bumpalo counts neither a chunk's footer nor what the heap rounds it up by.
+        let room = self.grant().saturating_sub(self.used());
+        let bump = Bump::new();
+        bump.set_allocation_limit(Some(room - (room / 5).min(256 << 10)));
+        let result = self.enter(|| work(&bump));
+        // Another allocator's chunks are not seen, but they still count in the peak.
+        if !heap::is_global() && self.owner().charge(bump.allocated_bytes(), Mode::Quiet).is_ok() {
+            self.owner().uncharge(bump.allocated_bytes());
+        }
+        result
+    }
+}

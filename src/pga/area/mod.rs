@@ -1,0 +1,252 @@
+//! The work area's handle: an owner of blocks, with a grant.
+
+mod builder;
+#[cfg(feature = "bumpalo")]
+mod bump;
+mod operator;
+
+use std::alloc::Layout;
+use std::fmt;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use builder::{WorkAreaBuilder, WorkAreaPolicy};
+pub(super) use operator::{Buffer, append};
+
+use super::grants::{Claim, Grants, Request, Shape};
+use super::stats::WorkAreaStats;
+use crate::budget::{NO_LIMIT, Refusal, Tag};
+use crate::config::KIB;
+use crate::error::Error;
+use crate::heap::{self, Owner, RawAllocator};
+
+/// The memory of one sort, join or other operator, which spills to temp space in place of growing.
+///
+/// It is an [`Allocator`](allocator_api2::alloc::Allocator), and inside [`enter`](Self::enter) it
+/// also counts plain allocations. Its *grant* is what it may hold for now: the operator asks
+/// [`should_spill`](Self::should_spill) as it goes. Only a limit refuses an area that can spill.
+///
+/// ```
+/// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// use std::collections::BTreeSet;
+/// use std::io::Write;
+///
+/// let area = granule::instance().work_area("distinct").limit(256 * granule::KIB).open()?;
+/// let (mut seen, mut spill) = (BTreeSet::new(), area.spill());
+/// for number in 0..100_000u64 {
+///     area.enter(|| seen.insert(number));
+///     if area.should_spill() {
+///         std::mem::take(&mut seen).iter().try_for_each(|number| spill.write_all(&number.to_le_bytes()))?;
+///     }
+/// }
+/// assert_eq!(area.stats().passes, granule::Passes::OnePass);
+/// # Ok(()) }
+/// ```
+///
+/// A clone is another handle. The area closes with the last one, and what was made from it has one.
+#[derive(Clone)]
+#[doc(alias = "SQL work area")]
+pub struct WorkArea(Arc<Core>);
+
+static_assertions::assert_impl_all!(WorkArea: Send, Sync);
+
+// A panic leaves an area's counts right.
+impl std::panic::UnwindSafe for WorkArea {}
+impl std::panic::RefUnwindSafe for WorkArea {}
+
+struct Core {
+    claim: Arc<Claim>,
+    grants: Arc<Grants>,
+    /// The session's account, or the PGA's.
+    parent: Tag,
+    retained: usize,
+    spillable: bool,
+    patience: Duration,
+}
+
+impl Core {
+    fn shape(&self) -> Shape {
+        if self.spillable { Shape::Hash } else { Shape::Rigid }
+    }
+
+    /// The most that its limit and its session's let it hold now.
+    #[inline]
+    fn cap(&self) -> usize {
+        let (owner, parent) = (&self.claim.owner, self.parent.slot());
+        match parent.limit() {
+            NO_LIMIT => owner.limit(),
+            limit => limit.saturating_sub(parent.total().saturating_sub(owner.total())).min(owner.limit()),
+        }
+    }
+
+    fn ask(&self, shape: Option<Shape>, optimal: Option<usize>, needed: usize) {
+        self.grants.ask(&self.claim, Request { shape, optimal, needed, cap: self.cap(), patience: self.patience });
+    }
+}
+
+impl Drop for Core {
+    fn drop(&mut self) {
+        self.grants.close(&self.claim);
+    }
+}
+
+impl WorkArea {
+    #[inline]
+    pub(super) fn owner(&self) -> &Owner {
+        &self.0.claim.owner
+    }
+
+    /// Runs `work` with this thread's plain allocations charged to the area, as
+    /// [`Session::enter`](crate::Session::enter) does. They are never refused.
+    #[inline]
+    pub fn enter<R>(&self, work: impl FnOnce() -> R) -> R {
+        self.owner().enter(work)
+    }
+
+    /// Says how many bytes the operator needs in order not to spill, and gets the grant for that
+    /// without waiting. An area that says nothing is taken to need the most that it has asked for.
+    /// `expect(0)` makes it idle again, and gives its grant to the others.
+    pub fn expect(&self, bytes: usize) {
+        self.0.ask(None, Some(bytes), 0);
+    }
+
+    /// The bytes that the area may hold now. Under the automatic policy that changes as it runs.
+    #[inline]
+    pub fn grant(&self) -> usize {
+        self.0.claim.grant().min(self.0.cap())
+    }
+
+    /// Whether the area holds more than it can be granted. Within the grant it costs a few loads,
+    /// so it can be asked for each row. It is always false for an area that cannot spill.
+    #[inline]
+    pub fn should_spill(&self) -> bool {
+        self.0.spillable && !self.has_room(0)
+    }
+
+    /// Whether `bytes` more fit into the grant. If they do not, it first asks for a larger one, and
+    /// may wait for areas on other threads to spill, for its [`patience`](WorkAreaBuilder::patience).
+    #[inline]
+    pub fn has_room(&self, bytes: usize) -> bool {
+        self.owner().total().saturating_add(bytes) <= self.grant() || self.widen(bytes)
+    }
+
+    #[cold]
+    fn widen(&self, bytes: usize) -> bool {
+        let (needed, cap) = (self.used().saturating_add(bytes), self.0.cap());
+        // What cannot be granted whatever the others do is no demand on them.
+        if needed > cap && (!self.0.spillable || self.grant() == cap) {
+            return false;
+        }
+        // Asking a little ahead, prepaid bytes included, keeps an operator from coming here for each row.
+        let charged = self.owner().total().saturating_add(bytes);
+        let ahead = charged.saturating_add((charged / 128).max(16 * KIB));
+        let optimal = self.0.grants.standing(&self.0.claim).0;
+        if needed > self.grant() || optimal < charged {
+            self.0.ask(None, (optimal < charged).then_some(ahead), needed.min(cap));
+        }
+        needed <= self.grant()
+    }
+
+    /// [`has_room`](Self::has_room) for an operator that cannot go on without the room. It raises the
+    /// grant, and allocates nothing. An area that cannot spill does this for each block by itself.
+    ///
+    /// # Errors
+    /// [`ErrorKind::LimitExceeded`](crate::ErrorKind::LimitExceeded), with the largest holders, if the
+    /// bytes do not fit or other areas have not spilled in time.
+    pub fn reserve(&self, bytes: usize) -> Result<(), Error> {
+        if self.has_room(bytes) { Ok(()) } else { Err(explain(self.refuse(bytes))) }
+    }
+
+    /// Notes why there is no grant for `requested` more bytes.
+    #[cold]
+    fn refuse(&self, requested: usize) -> Refusal {
+        let (core, owner) = (&*self.0, self.owner());
+        let (own, needed) =
+            (owner.limit().min(core.claim.fixed.unwrap_or(NO_LIMIT)), self.used().saturating_add(requested));
+        let (limit, by) = match core.parent.slot().limit() {
+            _ if needed > own => (own, owner.tag()),
+            limit if needed > core.cap() => (limit, core.parent),
+            _ => (core.grants.standing(&core.claim).1, core.grants.account),
+        };
+        let refusal = Refusal { requested, limit: limit.min(NO_LIMIT - 1), by };
+        owner.note(refusal);
+        refusal
+    }
+
+    /// Why the area last returned `AllocError` or failed [`reserve`](Self::reserve), if it has.
+    pub fn last_refusal(&self) -> Option<Error> {
+        self.owner().refusal().map(explain)
+    }
+
+    /// The bytes that the area holds: its live blocks, each rounded up to its size class.
+    pub fn used(&self) -> usize {
+        self.owner().used()
+    }
+
+    /// The most that the area has been charged.
+    pub fn peak(&self) -> usize {
+        self.owner().peak()
+    }
+
+    /// The most bytes that the area may hold, if there is a limit.
+    pub fn limit(&self) -> Option<usize> {
+        Some(self.owner().limit()).filter(|&limit| limit != NO_LIMIT)
+    }
+
+    /// Changes the limit. If the area holds more, it is told to spill.
+    pub fn set_limit(&self, bytes: usize) {
+        self.owner().settle();
+        self.owner().set_limit(bytes);
+        self.0.ask(None, None, 0);
+    }
+
+    /// The area's sizes, and what it has spilled.
+    pub fn stats(&self) -> WorkAreaStats {
+        self.owner().settle();
+        heap::outside(|| self.0.grants.area_stats(&self.0.claim))
+    }
+
+    /// Lets a block through unless the area cannot spill and cannot be granted it.
+    #[inline]
+    fn admit(&self, bytes: usize) -> Option<()> {
+        (self.0.spillable || bytes == 0 || self.has_room(bytes)).then_some(()).ok_or_else(|| self.refuse(bytes)).ok()
+    }
+}
+
+#[cold]
+fn explain(refusal: Refusal) -> Error {
+    heap::outside(|| refusal.into())
+}
+
+// SAFETY: each call is the owner's, or fails and leaves the block as it was.
+unsafe impl RawAllocator for WorkArea {
+    #[inline]
+    fn raw_allocate(&self, layout: Layout, zeroed: bool) -> Option<NonNull<u8>> {
+        self.admit(layout.size())?;
+        self.owner().raw_allocate(layout, zeroed)
+    }
+
+    #[inline]
+    unsafe fn raw_free(&self, block: NonNull<u8>, layout: Layout) {
+        // SAFETY: the caller's promise.
+        unsafe { self.owner().raw_free(block, layout) }
+    }
+
+    #[inline]
+    unsafe fn raw_resize(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Option<NonNull<u8>> {
+        self.admit(new.size().saturating_sub(old.size()))?;
+        // SAFETY: the caller's promise.
+        unsafe { self.owner().raw_resize(block, old, new) }
+    }
+}
+
+heap::allocator!([] WorkArea, |this| this);
+
+impl fmt::Debug for WorkArea {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut out = out.debug_struct("WorkArea");
+        out.field("name", &self.0.claim.name).field("used", &self.used()).field("grant", &self.grant()).finish()
+    }
+}

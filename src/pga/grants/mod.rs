@@ -1,0 +1,268 @@
+//! Grants: how much each work area may hold, out of the PGA aggregate target.
+//!
+//! An area reads its grant with one load, and comes here only when that is not enough.
+
+mod demand;
+mod table;
+
+use std::sync::{Arc, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+pub(super) use demand::{IO_SIZE, LEAST_BOUND, Shape};
+
+use self::demand::Demand;
+use self::table::{Entry, Table};
+use super::bookkeeping;
+use super::stats::{Passes, PgaStats, TempStats, WorkAreaStats};
+use super::temp::Spiller;
+use crate::budget::pressure::Reclaim;
+use crate::budget::sizes::{Bounds, Role, Size, Sizes};
+use crate::budget::{Account, Slot, Tag};
+use crate::error::Error;
+use crate::heap::Owner;
+use crate::sync::atomic::AtomicUsize;
+use crate::sync::atomic::Ordering::Relaxed;
+use crate::sync::{Condvar, Mutex, MutexGuard};
+
+/// Frees wake nobody, so one who waits for them looks this often.
+const POLL: Duration = Duration::from_millis(2);
+
+/// The part of an area that others look at.
+pub(super) struct Claim {
+    pub(super) name: Box<str>,
+    pub(super) owner: Owner,
+    /// The size of a manual area.
+    pub(super) fixed: Option<usize>,
+    pub(super) spiller: Arc<Spiller>,
+    // These two change only under the lock.
+    grant: AtomicUsize,
+    index: AtomicUsize,
+}
+
+impl Claim {
+    pub(super) fn new(name: &str, owner: Owner, fixed: Option<usize>, spiller: Spiller) -> Self {
+        let [grant, index] = [fixed.unwrap_or(0), 0].map(AtomicUsize::new);
+        Self { name: name.into(), owner, fixed, spiller: Arc::new(spiller), grant, index }
+    }
+
+    #[inline]
+    pub(super) fn grant(&self) -> usize {
+        self.grant.load(Relaxed)
+    }
+}
+
+/// A change to what an area asks for.
+pub(super) struct Request {
+    pub(super) shape: Option<Shape>,
+    /// The new optimal size. Without one it only rises, to `needed`.
+    pub(super) optimal: Option<usize>,
+    /// The grant that it needs now, and is ready to wait for.
+    pub(super) needed: usize,
+    pub(super) cap: usize,
+    pub(super) patience: Duration,
+}
+
+struct State {
+    table: Table,
+    /// What all active areas may hold together.
+    room: usize,
+    /// What `Sizes` was last told that they want, and the size that it then gave them.
+    stated: (usize, usize),
+    waiters: usize,
+    /// The closed areas, by their [`Passes`].
+    ended: [u64; 3],
+}
+
+pub(super) struct Grants {
+    state: Mutex<State>,
+    changed: Condvar,
+    size: OnceLock<Size>,
+    instance: &'static Slot,
+    /// The PGA's account, which a refusal names.
+    pub(super) account: Tag,
+}
+
+type Locked<'a> = MutexGuard<'a, State>;
+
+impl Grants {
+    pub(super) fn new(instance: &Account, pga: &Account, sizes: &Arc<Sizes>) -> Result<Arc<Self>, Error> {
+        let state = Mutex::new(State { table: Table::new(), room: 0, stated: (0, 0), waiters: 0, ended: [0; 3] });
+        let (instance, account) = (instance.tag().slot(), pga.tag());
+        let grants = Arc::new(Self { state, changed: Condvar::new(), size: OnceLock::new(), instance, account });
+        let size = sizes.add("work areas", Role::WorkAreas, pga, Some(Arc::downgrade(&grants) as _), Bounds::ANY)?;
+        grants.size.get_or_init(|| size);
+        Ok(grants)
+    }
+
+    fn lock(&self) -> Locked<'_> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn target(&self) -> usize {
+        self.size.get().map_or(0, Size::get)
+    }
+
+    pub(super) fn open(&self, claim: &Arc<Claim>, shape: Shape) {
+        bookkeeping(|| self.lock().table.insert(claim.clone(), shape));
+    }
+
+    pub(super) fn close(&self, claim: &Claim) {
+        let mut state = self.lock();
+        let entry = state.table.remove(claim);
+        state.ended[claim.spiller.passes() as usize] += 1;
+        if entry.is_active() && !self.is_settled(&state, state.table.granted) {
+            state = self.restate(state);
+            self.share_out(&mut state);
+        }
+        drop(state);
+    }
+
+    /// Whether the grants can sum to `granted` with no look at the other areas or components.
+    fn is_settled(&self, state: &State, granted: usize) -> bool {
+        let (wanted, target) = state.stated;
+        !state.table.short
+            && granted <= state.room
+            && granted.abs_diff(wanted) <= wanted / 10
+            && target == self.target()
+    }
+
+    /// Tells `Sizes` what the areas want, and learns their room. It lets go of the lock meanwhile.
+    fn restate<'a>(&'a self, mut state: Locked<'a>) -> Locked<'a> {
+        let Some(size) = self.size.get() else { return state };
+        // Caches are not evicted for a sort that would spill even with the whole budget.
+        let budget = self.instance.target().min(self.instance.limit());
+        let useful = |table: &Table| demand::total(table.demands(), demand::global_bound(table.demands(), budget));
+        let mut wanted = useful(&state.table);
+        // If the areas have changed meanwhile, this thread may have overtaken a newer statement.
+        for _ in 0..4 {
+            let held = state.table.held(|_| true);
+            drop(state);
+            let room = size.demand(held, wanted);
+            state = self.lock();
+            (state.room, state.stated) = (room, (wanted, size.get()));
+            wanted = useful(&state.table);
+            if wanted == state.stated.0 {
+                break;
+            }
+        }
+        state
+    }
+
+    fn share_out(&self, state: &mut State) {
+        state.room = state.room.min(self.target());
+        state.table.share_out(state.room);
+        if state.waiters != 0 {
+            self.changed.notify_all();
+        }
+    }
+
+    /// Changes what an area asks for, and brings its grant as near to that as it can be.
+    pub(super) fn ask(&self, claim: &Claim, request: Request) {
+        let thread = bookkeeping(|| std::thread::current().id());
+        let mut state = self.lock();
+        let entry = state.table.entry(claim);
+        let before = entry.demand;
+        let optimal = request.optimal.unwrap_or(before.optimal).max(request.needed);
+        let demand = Demand { optimal, cap: request.cap, shape: request.shape.unwrap_or(before.shape) };
+        (entry.demand, entry.thread) = (demand, Some(thread));
+        if claim.fixed.is_some() {
+            return;
+        }
+        state.table.observe(claim);
+        if self.is_settled(&state, (state.table.granted - claim.grant()).saturating_add(demand.want())) {
+            return state.table.set_grant(claim, demand.want());
+        }
+        state = self.restate(state);
+        let grows_rigid = demand.shape == Shape::Rigid && demand.want() > claim.grant().max(claim.owner.total());
+        let possible = |state: &State| {
+            let rigid = state.table.demands().filter(|other| other.shape == Shape::Rigid);
+            !grows_rigid || demand::total(rigid, 0) <= state.room.max(LEAST_BOUND)
+        };
+        if !possible(&state) {
+            state.table.entry(claim).demand.optimal = before.optimal.max(request.needed);
+        }
+        // Nobody is made to spill for a request that could not be met anyway.
+        if possible(&state) {
+            self.share_out(&mut state);
+            state = self.wait(state, claim, &request);
+            if !grows_rigid || claim.grant() >= request.needed {
+                return;
+            }
+        }
+        state.table.entry(claim).demand.optimal = before.optimal;
+        self.share_out(&mut self.restate(state));
+    }
+
+    /// Waits while what the area needs and is due is held by others, which have been told to spill.
+    fn wait<'a>(&'a self, mut state: Locked<'a>, claim: &Claim, request: &Request) -> Locked<'a> {
+        let start = Instant::now();
+        loop {
+            let &mut Entry { due, thread, demand, .. } = state.table.entry(claim);
+            // One that can spill does so, sooner than wait for its own thread or for a known sleeper.
+            let hopeful = |other: &Entry| other.is_behind() && !other.stalled && other.thread != thread;
+            let worth_it = demand.shape == Shape::Rigid || state.table.entries.iter().any(hopeful);
+            if claim.grant() >= request.needed || due < request.needed || !worth_it {
+                return state;
+            }
+            if start.elapsed() >= request.patience {
+                let in_vain = !request.patience.is_zero();
+                state.table.entries.iter_mut().for_each(|other| other.stalled |= in_vain && other.is_behind());
+                return state;
+            }
+            state.waiters += 1;
+            let timeout;
+            (state, timeout) = self.changed.wait_timeout(state, POLL).unwrap_or_else(PoisonError::into_inner);
+            state.waiters -= 1;
+            if timeout.timed_out() {
+                self.share_out(&mut state);
+            }
+        }
+    }
+
+    /// What the area has said that it needs, and what all areas may hold.
+    pub(super) fn standing(&self, claim: &Claim) -> (usize, usize) {
+        let mut state = self.lock();
+        (state.table.entry(claim).demand.optimal, state.room)
+    }
+
+    pub(super) fn area_stats(&self, claim: &Claim) -> WorkAreaStats {
+        describe(claim, self.standing(claim).0)
+    }
+
+    pub(super) fn stats(&self, temp: TempStats) -> PgaStats {
+        let state = self.lock();
+        let areas = state.table.entries.iter().map(|entry| describe(&entry.claim, entry.demand.optimal)).collect();
+        let bound = Some(state.table.bound).filter(|_| state.table.short);
+        let [optimal, one_pass, multi_pass] =
+            [Passes::Optimal, Passes::OnePass, Passes::MultiPass].map(|passes| state.ended[passes as usize]);
+        let bound = bound.map(|bound| bound.min(state.room.max(LEAST_BOUND)));
+        PgaStats { target: self.target(), bound, areas, optimal, one_pass, multi_pass, temp }
+    }
+}
+
+fn describe(claim: &Claim, expected: usize) -> WorkAreaStats {
+    let Claim { name, owner, fixed, spiller, .. } = claim;
+    WorkAreaStats {
+        name: name.to_string(),
+        automatic: fixed.is_none(),
+        expected,
+        granted: claim.grant().min(owner.limit()),
+        used: Account::used(owner),
+        peak: owner.peak(),
+        spilled: spiller.spilled(),
+        temp_used: spiller.usage.used(),
+        passes: spiller.passes(),
+    }
+}
+
+impl Reclaim for Grants {
+    fn reclaimable(&self) -> usize {
+        self.lock().table.held(|shape| shape != Shape::Rigid)
+    }
+
+    /// Only an area's own operator can spill it, so this lowers the grants and frees nothing yet.
+    fn reclaim(&self, _: usize) -> usize {
+        self.share_out(&mut self.lock());
+        0
+    }
+}

@@ -1,0 +1,170 @@
+//! The open areas of an instance, and the sharing of room between them.
+//!
+//! ```text
+//! sum of max(grant, held) <= room     whenever a grant rises above LEAST_BOUND
+//! ```
+//!
+//! A grant falls at once, but what its area still holds goes to nobody else until it is freed.
+
+use std::sync::Arc;
+use std::thread::ThreadId;
+
+use super::Claim;
+use super::demand::{self, Demand, LEAST_BOUND, Shape};
+use crate::budget::{Account, CREDIT_MAX};
+use crate::sync::atomic::Ordering::Relaxed;
+
+/// An area's company is judged from this many others at most.
+const SAMPLE: usize = 32;
+
+pub(super) struct Entry {
+    pub(super) claim: Arc<Claim>,
+    pub(super) demand: Demand,
+    /// What it is due, which is more than its grant while others have yet to spill.
+    pub(super) due: usize,
+    /// The thread that last asked for it.
+    pub(super) thread: Option<ThreadId>,
+    /// Whether someone has waited in vain for it to spill. Nobody waits again until it has.
+    pub(super) stalled: bool,
+    /// The least room for all areas in which it would have been optimal so far.
+    pub(super) threshold: usize,
+    /// What it held at the last [`Table::share_out`].
+    held: usize,
+}
+
+impl Entry {
+    /// Whether it takes a share. What any other area holds counts as other PGA memory.
+    pub(super) fn is_active(&self) -> bool {
+        self.demand.optimal != 0 && self.claim.fixed.is_none()
+    }
+
+    /// Whether it held more than its grant, and can spill.
+    pub(super) fn is_behind(&self) -> bool {
+        self.is_active() && self.demand.shape != Shape::Rigid && self.held > self.claim.grant() + CREDIT_MAX
+    }
+}
+
+pub(super) struct Table {
+    pub(super) entries: Vec<Entry>,
+    pub(super) bound: usize,
+    /// The demand and the room that the bound was computed for.
+    basis: (usize, usize),
+    /// The sum of the automatic grants.
+    pub(super) granted: usize,
+    /// Whether any area has less than it wants.
+    pub(super) short: bool,
+}
+
+impl Table {
+    pub(super) fn new() -> Self {
+        Self { entries: Vec::new(), bound: usize::MAX, basis: (0, 0), granted: 0, short: false }
+    }
+
+    pub(super) fn insert(&mut self, claim: Arc<Claim>, shape: Shape) {
+        claim.index.store(self.entries.len(), Relaxed);
+        let demand = Demand { optimal: 0, cap: usize::MAX, shape };
+        self.entries.push(Entry { claim, demand, due: 0, thread: None, stalled: false, threshold: 0, held: 0 });
+    }
+
+    pub(super) fn remove(&mut self, claim: &Claim) -> Entry {
+        self.set_grant(claim, 0);
+        let index = claim.index.load(Relaxed);
+        let entry = self.entries.swap_remove(index);
+        if let Some(moved) = self.entries.get(index) {
+            moved.claim.index.store(index, Relaxed);
+        }
+        entry
+    }
+
+    pub(super) fn entry(&mut self, claim: &Claim) -> &mut Entry {
+        &mut self.entries[claim.index.load(Relaxed)]
+    }
+
+    pub(super) fn set_grant(&mut self, claim: &Claim, grant: usize) {
+        if claim.fixed.is_none() {
+            self.granted = self.granted - claim.grant() + grant;
+            claim.grant.store(grant, Relaxed);
+        }
+    }
+
+    pub(super) fn demands(&self) -> impl Iterator<Item = Demand> + Clone {
+        self.entries.iter().filter(|entry| entry.is_active()).map(|entry| entry.demand)
+    }
+
+    /// What the active areas of the shapes that pass `filter` are charged.
+    pub(super) fn held(&self, filter: impl Fn(Shape) -> bool) -> usize {
+        let areas = self.entries.iter().filter(|entry| entry.is_active() && filter(entry.demand.shape));
+        areas.map(|entry| entry.claim.owner.total()).sum()
+    }
+
+    /// Notes how much room all areas would need for this one to be optimal.
+    pub(super) fn observe(&mut self, claim: &Claim) {
+        let (want, stride) = (self.entry(claim).demand.want(), self.entries.len().div_ceil(SAMPLE));
+        let others = self.entries.iter().step_by(stride).filter(|entry| !std::ptr::eq(&*entry.claim, claim));
+        let company = demand::total(others.filter(|entry| entry.is_active()).map(|entry| entry.demand), want);
+        let seen = &mut self.entry(claim).threshold;
+        *seen = company.saturating_mul(stride).saturating_add(want).max(*seen);
+    }
+
+    /// Sets what each area is due in `room`, and moves the grants towards that.
+    pub(super) fn share_out(&mut self, room: usize) {
+        let left = self.update_bound(room);
+        self.set_dues(left);
+        let mut taken = 0usize;
+        for entry in &mut self.entries {
+            if entry.claim.fixed.is_some() {
+                continue;
+            }
+            let (owner, grant) = (&entry.claim.owner, entry.claim.grant().min(entry.due));
+            entry.claim.grant.store(grant, Relaxed);
+            if entry.is_active() {
+                // The total has prepaid bytes in it. The exact figure takes a lock.
+                entry.held = if owner.total() <= grant { owner.total() } else { Account::used(owner) };
+                entry.stalled &= entry.is_behind();
+                taken = taken.saturating_add(grant.max(entry.held));
+            }
+        }
+        let mut free = room.saturating_sub(taken);
+        (self.granted, self.short) = (0, false);
+        for rigid in [true, false] {
+            let turn = |entry: &&Entry| entry.is_active() && (entry.demand.shape == Shape::Rigid) == rigid;
+            for entry in self.entries.iter().filter(turn) {
+                let has = entry.claim.grant().max(entry.held);
+                let grant = (has + free).max(LEAST_BOUND).min(entry.due);
+                free = free.saturating_sub(grant.saturating_sub(has));
+                entry.claim.grant.store(grant, Relaxed);
+                self.granted += grant;
+                self.short |= grant < entry.demand.want();
+            }
+        }
+    }
+
+    /// Recomputes the bound if the areas no longer fit under it, or if demand or room has drifted by
+    /// a tenth. Returns the room that the shares leave.
+    fn update_bound(&mut self, room: usize) -> usize {
+        let wanted = demand::total(self.demands(), usize::MAX);
+        let drifted = |now: usize, then: usize| now.abs_diff(then) >= then / 10;
+        let stale = drifted(wanted, self.basis.0) || drifted(room, self.basis.1);
+        if stale || wanted <= room || demand::total(self.demands(), self.bound) > room {
+            (self.bound, self.basis) = (demand::global_bound(self.demands(), room), (wanted, room));
+        }
+        room.saturating_sub(demand::total(self.demands(), self.bound))
+    }
+
+    /// Sorts of one size fall over the bound together, which leaves room. It makes as many of them
+    /// optimal as it can, first those that are so now.
+    fn set_dues(&mut self, mut left: usize) {
+        for entry in &mut self.entries {
+            entry.due = entry.demand.share(self.bound);
+        }
+        for incumbent in [true, false] {
+            for entry in self.entries.iter_mut().filter(|entry| entry.is_active()) {
+                let (want, extra) = (entry.demand.want(), entry.demand.want() - entry.due);
+                let holds = entry.demand.shape == Shape::Sort && entry.claim.grant() > entry.due;
+                if extra <= left && holds == incumbent {
+                    (entry.due, left) = (want, left - extra);
+                }
+            }
+        }
+    }
+}
