@@ -160,8 +160,7 @@ mod tests {
     }
 
     fn hash(key: u64) -> u64 {
-        let mixed = (key + 1).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        (mixed ^ mixed >> 29).wrapping_mul(0x94d0_49bb_1331_11eb)
+        (0..3).fold(key + 1, |mixed, _| (mixed ^ mixed >> 31).wrapping_mul(0xbf58_476d_1ce4_e5b9))
     }
 
     #[test]
