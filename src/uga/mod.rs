@@ -1,10 +1,16 @@
 //! Sessions: what one user, request or task holds, in the shared or in the private area.
 
+#[cfg(feature = "tower")]
+mod layer;
 mod relocation;
 mod session;
 mod state;
 mod track;
 
+#[cfg(feature = "tower")]
+pub use layer::{SessionFuture, SessionLayer, SessionService};
+#[cfg(granule_loom)]
+pub(crate) use relocation::hand_back;
 pub use relocation::{Dedicated, Location};
 pub use session::{Session, SessionBuilder};
 pub use track::Tracked;

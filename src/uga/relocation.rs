@@ -1,13 +1,14 @@
 //! Moving a session between shared space and one thread. Only its account moves.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
+use std::collections::BTreeMap;
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::thread::ThreadId;
 
 use super::session::{Session, explain};
 use crate::budget::{Mode, Refusal};
-use crate::error::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind, with_reserve};
 use crate::sync::per_thread;
 use crate::{heap, os};
 
@@ -47,17 +48,34 @@ pub struct Dedicated {
 
 static_assertions::assert_not_impl_any!(Dedicated: Send, Sync);
 
-/// The sessions that are dedicated to a thread. A guard may be forgotten, and this may not.
-struct Guests(RefCell<Vec<Session>>);
+/// What a thread knows of the sessions that are dedicated to it.
+struct Host {
+    /// By address. A guard may be forgotten, and this may not.
+    guests: RefCell<BTreeMap<usize, Session>>,
+    /// The thread's identity, and the system's number for it, which costs a system call.
+    identity: OnceCell<(ThreadId, u32)>,
+}
 
-impl Drop for Guests {
+impl Host {
+    fn hand_back(&self) {
+        self.guests.take().into_values().for_each(|session| _ = session.share(Mode::Soft));
+    }
+}
+
+impl Drop for Host {
     fn drop(&mut self) {
-        self.0.take().iter().for_each(|session| _ = session.share(Mode::Soft));
+        self.hand_back();
     }
 }
 
 per_thread! {
-    static GUESTS: Guests = Guests(RefCell::new(Vec::new()));
+    static HOST: Host = Host { guests: RefCell::new(BTreeMap::new()), identity: OnceCell::new() };
+}
+
+/// What a thread's exit does. loom's thread-locals cannot reach each other from a destructor.
+#[cfg(granule_loom)]
+pub(crate) fn hand_back() {
+    HOST.with(Host::hand_back);
 }
 
 impl Session {
@@ -84,24 +102,30 @@ impl Session {
     /// If it is dedicated already or closed, or the PGA has no room. It then stays where it was.
     pub fn dedicate(&self) -> Result<Dedicated, Error> {
         let invalid = |message| Error::new(ErrorKind::InvalidState, message);
+        let identify = || (std::thread::current().id(), os::thread_id());
         heap::outside(|| {
-            GUESTS.try_with(|guests| guests.0.borrow_mut().reserve(1)).map_err(|_| invalid("the thread is exiting"))?;
-            let (owner, thread) = (&self.0.owner, std::thread::current().id());
+            let identity = HOST.try_with(|host| *host.identity.get_or_init(identify));
+            let (thread, number) = identity.map_err(|_| invalid("the thread is exiting"))?;
+            let owner = &self.0.owner;
             let mut inner = self.0.inner.lock();
-            let moved = owner.claim_home().then(|| match owner.is_open() {
-                true => owner.move_to(&self.0.areas.pga.account, os::thread_id(), Mode::Hard),
-                false => Err(Refusal::closed(owner.tag())),
-            });
-            match moved {
-                Some(Ok(())) => inner.location = Location::Dedicated { thread },
-                Some(Err(_)) => owner.leave_home(),
-                None => {}
+            let moved = match owner.is_open() {
+                true => owner.claim_home().then(|| {
+                    owner.move_to(&self.0.areas.pga.account, number, Mode::Hard).inspect_err(|_| owner.leave_home())
+                }),
+                false => Some(Err(Refusal::closed(owner.tag()))),
+            };
+            if moved == Some(Ok(())) {
+                inner.location = Location::Dedicated { thread };
             }
             drop(inner);
             moved.ok_or_else(|| invalid("the session is dedicated already; drop that guard first"))??;
-            GUESTS.with(|guests| guests.0.borrow_mut().push(self.clone()));
+            with_reserve(|| HOST.with(|host| host.guests.borrow_mut().insert(self.address(), self.clone())));
             Ok(Dedicated { session: Some(self.clone()), here: PhantomData })
         })
+    }
+
+    fn address(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
     }
 
     /// Moves a session that is dedicated to this thread into shared space.
@@ -130,8 +154,7 @@ impl Dedicated {
     fn release(&mut self, mode: Mode) -> Result<(), Refusal> {
         if let Some(session) = &self.session {
             session.share(mode)?;
-            let _gone_at_exit =
-                GUESTS.try_with(|guests| guests.0.borrow_mut().retain(|guest| !Arc::ptr_eq(&guest.0, &session.0)));
+            let _gone_at_exit = HOST.try_with(|host| host.guests.borrow_mut().remove(&session.address()));
         }
         self.session = None;
         Ok(())

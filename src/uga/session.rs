@@ -136,7 +136,8 @@ impl Session {
     }
 
     /// The bytes that the session holds: its live blocks, each rounded up to its size class, and up
-    /// to 32 KiB for each other thread that is inside it or that it is dedicated to.
+    /// to 32 KiB for each other thread that is inside it or that it is dedicated to. Once it is
+    /// closed it holds nothing.
     pub fn used(&self) -> usize {
         self.0.owner.used()
     }
