@@ -1,0 +1,34 @@
+//! Sessions, used as a program would use them.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod charging;
+#[cfg(target_os = "linux")]
+mod footprint;
+#[cfg(feature = "tower")]
+mod layer;
+mod limits;
+mod model;
+mod relocation;
+mod state;
+mod tasks;
+
+use granule::{Config, Granule, Instance, Session};
+
+#[global_allocator]
+static ALLOC: Granule = Granule::new();
+
+/// An instance whose figures no other test moves.
+fn tenant() -> Instance {
+    Instance::new(Config::new()).unwrap()
+}
+
+fn open(memory: &Instance, name: &str) -> Session {
+    memory.session(name).open().unwrap()
+}
+
+/// Plain bytes that are charged to a session.
+fn bytes_in(session: &Session, len: usize) -> Vec<u8> {
+    session.enter(|| std::hint::black_box(vec![0; len]))
+}
