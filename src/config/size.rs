@@ -9,37 +9,51 @@ pub const MIB: usize = 1 << 20;
 /// 1,024 MiB.
 pub const GIB: usize = 1 << 30;
 
+const TOO_LARGE: &str = "the size is too large";
+
 /// Parses `512M`, `512 MB`, `1.5GiB`, a count of bytes, or `60%` of `whole`. Units are powers of
 /// 1,024 in any letter case. The error says what is wrong.
-pub(crate) fn parse_size(text: &str, whole: usize) -> Result<usize, &'static str> {
+pub(super) fn parse_size(text: &str, whole: usize) -> Result<usize, &'static str> {
+    isize::try_from(parse_wide(text, whole)?).map(|bytes| bytes as usize).map_err(|_| TOO_LARGE)
+}
+
+/// [`parse_size`], for sizes that need not fit into memory.
+pub(super) fn parse_wide(text: &str, whole: usize) -> Result<u64, &'static str> {
     const FORM: &str = "write a size such as 512M, 1.5GiB or 60%";
-    let text = text.trim();
     if text.contains(',') {
         return Err("a comma is ambiguous: write 1.5G or 1500M");
     }
-    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
-    let (integer, fraction) = number.split_once('.').unwrap_or((number, ""));
-    if integer.len() + fraction.len() == 0 || fraction.contains('.') {
-        return Err(FORM);
-    }
-    let (scale, divisor) = match unit.trim_start().as_bytes() {
-        b"%" => (whole as u128, 100),
-        [] | [b'b' | b'B'] if fraction.is_empty() => (1, 1),
+    let (number, unit) = split_unit(text.trim()).ok_or(FORM)?;
+    let (factor, divisor) = match unit.as_bytes() {
+        b"%" if scale(number, 1 << 32, 100).is_none_or(|share| share > 1 << 32) => {
+            return Err("a share cannot be over 100%");
+        }
+        b"%" => (whole as u64, 100),
+        [] | [b'b' | b'B'] if !number.trim_end_matches('.').contains('.') => (1, 1),
         [prefix, rest @ ..] if [&b""[..], b"b", b"ib"].iter().any(|end| rest.eq_ignore_ascii_case(end)) => {
             let power = b"kmgt".iter().position(|known| known.eq_ignore_ascii_case(prefix)).ok_or(FORM)?;
             (1 << (10 * (power + 1)), 1)
         }
         _ => return Err(FORM),
     };
+    scale(number, factor, divisor).ok_or(TOO_LARGE)
+}
+
+/// Splits a text into a decimal number and what follows it.
+pub(super) fn split_unit(text: &str) -> Option<(&str, &str)> {
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let points = number.bytes().filter(|&byte| byte == b'.').count();
+    (points <= 1 && number.len() > points).then(|| (number, unit.trim_start()))
+}
+
+/// A number from [`split_unit`] times `factor` over `divisor`, rounded down, unless that overflows.
+pub(super) fn scale(number: &str, factor: u64, divisor: u64) -> Option<u64> {
+    let (integer, fraction) = number.split_once('.').unwrap_or((number, ""));
     let fraction = &fraction[..fraction.len().min(9)];
-    let divisor = divisor * 10u128.pow(fraction.len() as u32);
     let mut digits = integer.bytes().chain(fraction.bytes());
-    let value = digits.try_fold(0u128, |sum, digit| sum.checked_mul(10)?.checked_add(u128::from(digit - b'0')));
-    if text.ends_with('%') && value.is_none_or(|value| value > divisor) {
-        return Err("a share cannot be over 100%");
-    }
-    let bytes = value.and_then(|value| isize::try_from(value.checked_mul(scale)? / divisor).ok());
-    bytes.map(|bytes| bytes as usize).ok_or("the size is too large")
+    let value = digits.try_fold(0u128, |sum, digit| sum.checked_mul(10)?.checked_add(u128::from(digit - b'0')))?;
+    let divisor = u128::from(divisor) * 10u128.pow(fraction.len() as u32);
+    u64::try_from(value.checked_mul(factor.into())? / divisor).ok()
 }
 
 /// Displays a count of bytes in the largest unit that fits, with one decimal where it needs it.

@@ -8,6 +8,9 @@ use crate::os::{self, Memory};
 /// A smaller limit would leave the runtime no room to start, and is surely a forgotten unit.
 const LEAST_SIZE: usize = MIB;
 
+/// The others are read when the process's instance is first used.
+pub(super) const VARIABLES: [&CStr; 3] = [c"GRANULE_MEMORY_TARGET", c"GRANULE_MEMORY_LIMIT", c"GRANULE_BACKGROUND"];
+
 #[derive(Clone, Copy)]
 pub(crate) struct Startup {
     pub(crate) memory: Memory,
@@ -16,7 +19,7 @@ pub(crate) struct Startup {
     /// `GRANULE_MEMORY_LIMIT`.
     pub(crate) limit: Option<usize>,
     /// `GRANULE_BACKGROUND`.
-    pub(crate) background: bool,
+    pub(crate) background: Option<bool>,
 }
 
 impl Startup {
@@ -29,9 +32,9 @@ impl Startup {
         };
         Self {
             memory,
-            target: variable(c"GRANULE_MEMORY_TARGET", size),
-            limit: variable(c"GRANULE_MEMORY_LIMIT", size),
-            background: variable(c"GRANULE_BACKGROUND", parse_switch).unwrap_or(true),
+            target: variable(VARIABLES[0], size),
+            limit: variable(VARIABLES[1], size),
+            background: variable(VARIABLES[2], parse_switch),
         }
     }
 
@@ -41,7 +44,7 @@ impl Startup {
     }
 }
 
-pub(crate) fn parse_switch(text: &str) -> Result<bool, &'static str> {
+pub(super) fn parse_switch(text: &str) -> Result<bool, &'static str> {
     let is_one_of = |words: [&str; 4]| words.iter().any(|word| word.eq_ignore_ascii_case(text.trim()));
     match (is_one_of(["on", "true", "yes", "1"]), is_one_of(["off", "false", "no", "0"])) {
         (false, false) => Err("write on or off"),
@@ -55,10 +58,15 @@ fn variable<T>(name: &CStr, parse: impl Fn(&str) -> Result<T, &'static str>) -> 
         if let Err(reason) = parsed
             && !value.is_empty()
         {
-            let (name, value) = (name.to_bytes().escape_ascii(), value[..value.len().min(40)].escape_ascii());
-            os::warn(format_args!("{name}=\"{value}\" is ignored and the default is used: {reason}"));
+            ignore(name.to_bytes(), value, reason);
         }
         parsed.ok()
     };
     os::env(name, read).flatten()
+}
+
+/// Says on standard error that a variable is not used.
+pub(super) fn ignore(name: &[u8], value: &[u8], reason: &str) {
+    let (name, value) = (name.escape_ascii(), value[..value.len().min(40)].escape_ascii());
+    os::warn(format_args!("{name}=\"{value}\" is ignored and the default is used: {reason}"));
 }

@@ -166,7 +166,7 @@ pub(crate) fn watch(account: &Account, reclaimer: Weak<dyn Reclaim>) {
 
 /// Makes the sizes of an instance's components, which give way when it passes its target.
 pub(crate) fn watch_sizes(instance: &Account) -> Arc<Sizes> {
-    let sizes = Arc::new(Sizes::new(instance, |work| super::outside(|| without_waiting(|| with_reserve(work)))));
+    let sizes = Arc::new(Sizes::new(instance, |work| bookkeeping(work)));
     watch(instance, Arc::downgrade(&sizes) as _);
     sizes
 }
@@ -191,6 +191,12 @@ pub(crate) fn without_waiting<R>(work: impl FnOnce() -> R) -> R {
     }
     let _restore = Restore(LOCAL.with(|local| local.waits.replace(false)));
     work()
+}
+
+/// Runs code that keeps the crate's own records. They are no owner's, they may pass the limit since
+/// they are part of the way back under it, and their locks are ones that a reclaimer may need.
+pub(crate) fn bookkeeping<R>(work: impl FnOnce() -> R) -> R {
+    super::outside(|| without_waiting(|| with_reserve(work)))
 }
 
 /// Holds back a thread whose charge has passed a target, until the caches have given way.

@@ -27,7 +27,7 @@ fn apply(startup: &Startup) {
     let process = Account::process();
     process.set_target(startup.target.unwrap_or(startup.default_target()));
     process.set_limit(startup.limit.unwrap_or(budget::NO_LIMIT));
-    keeper::set_background(startup.background);
+    keeper::set_background(startup.background.unwrap_or(true));
     os::at_fork(before_fork, after_fork, after_fork_in_child);
 }
 

@@ -1,6 +1,8 @@
 //! An instance: one budget, and the wiring of the components under it.
 
+mod configure;
 mod pga;
+mod settings;
 mod sga;
 #[cfg(feature = "storage")]
 mod storage;
@@ -10,14 +12,16 @@ mod views;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
+use self::settings::Settings;
 use crate::budget::sizes::Sizes;
 use crate::budget::{Account, Kind, NO_LIMIT};
-use crate::config::{Bytes, Config};
+use crate::config::{Config, Id, Value};
 use crate::error::{Error, ErrorKind, with_reserve};
-use crate::heap;
 use crate::pga::Pga;
 use crate::sga::Sga;
+use crate::sync::Lock;
 use crate::uga::Areas;
+use crate::{heap, os};
 
 /// One memory budget. The process has one, [`instance`], and a tenant, a library or a test can make
 /// its own, which counts in the process's too.
@@ -43,6 +47,7 @@ struct Parts {
     account: Account,
     areas: Arc<Areas>,
     sizes: Arc<Sizes>,
+    settings: Lock<Settings>,
 }
 
 /// The process's instance. It counts all that goes through [`Granule`](crate::Granule), and all that
@@ -50,46 +55,43 @@ struct Parts {
 pub fn instance() -> &'static Instance {
     static PROCESS: OnceLock<Instance> = OnceLock::new();
     PROCESS.get_or_init(|| {
-        heap::startup();
-        let assembled =
-            heap::outside(|| with_reserve(|| Instance::assemble(Account::process(), Account::private_area())));
+        let startup = heap::startup();
+        let assemble = |config| Instance::assemble(Account::process(), Account::private_area(), config);
+        let assembled = heap::outside(|| {
+            with_reserve(|| {
+                let settings = Settings::first(&Config::of_process(startup), true).or_else(|error| {
+                    os::warn(format_args!("the parameters are ignored, but for the target and the limit: {error}"));
+                    Settings::first(&Config::of_startup(startup), true)
+                });
+                assemble(settings?)
+            })
+        });
         assembled.unwrap_or_else(|error| panic!("granule cannot start: {error}"))
     })
 }
 
-fn positive(what: &str, bytes: usize) -> Result<usize, Error> {
-    match bytes {
-        0 => Err(Error::new(ErrorKind::InvalidInput, format_args!("{what} cannot be 0; give it in bytes"))),
-        _ => Ok(bytes),
-    }
-}
-
 impl Instance {
-    /// Makes a budget of its own. It needs no `#[global_allocator]`.
+    /// Makes a budget of its own. It needs no `#[global_allocator]`, and reads no `GRANULE_*` variable.
     ///
     /// # Errors
-    /// If the settings contradict each other.
+    /// If a setting cannot be used, or the settings contradict each other.
     pub fn new(config: Config) -> Result<Self, Error> {
-        let limit = positive("a limit", config.limit.unwrap_or(NO_LIMIT))?;
-        let target = positive("a target", config.target.unwrap_or(heap::startup().default_target().min(limit)))?;
-        if target > limit {
-            let message = format_args!("the target of {} is above the limit of {}", Bytes(target), Bytes(limit));
-            return Err(Error::new(ErrorKind::InvalidInput, message));
-        }
-        heap::startup();
         heap::outside(|| {
-            let account = Account::open_instance(config.name.as_deref().map(Arc::from))?;
-            account.set_target(target);
-            account.set_limit(limit);
+            let settings = Settings::first(&config, false)?;
+            settings.check_limit(&config)?;
+            let account = Account::open_instance(config.instance_name().map(Arc::from))?;
             let private = account.open(Kind::Area, None, NO_LIMIT)?;
-            Self::assemble(account, private)
+            Self::assemble(account, private, settings)
         })
     }
 
-    fn assemble(account: Account, private: Account) -> Result<Self, Error> {
+    fn assemble(account: Account, private: Account, settings: Settings) -> Result<Self, Error> {
         let sizes = heap::watch_sizes(&account);
+        sizes.replan(settings.plan(), &|| settings.set_budget(&account))?();
         let areas = Arc::new(Areas { sga: Sga::open(&account, &sizes)?, pga: Pga::open(&account, private, &sizes)? });
-        Ok(Self(Arc::new(Parts { account, areas, sizes })))
+        let instance = Self(Arc::new(Parts { account, areas, sizes, settings: Lock::new(settings.clone()) }));
+        instance.hand_out(&settings, None);
+        Ok(instance)
     }
 
     /// The bytes that the instance holds. For the process, that is its pages and large blocks, with
@@ -112,12 +114,10 @@ impl Instance {
     /// Sets the target. Caches give way before this returns.
     ///
     /// # Errors
-    /// If it is 0.
+    /// If it is 0, or less than the sizes that parameters give to the SGA and the PGA.
     #[doc(alias = "MEMORY_TARGET")]
     pub fn set_target(&self, bytes: usize) -> Result<(), Error> {
-        self.0.account.set_target(positive("a target", bytes)?);
-        self.enforce();
-        Ok(())
+        self.change(|| Config::new().target(bytes), false)
     }
 
     /// The bytes past which the instance refuses, if there is a limit.
@@ -135,20 +135,13 @@ impl Instance {
     /// If it is 0.
     #[doc(alias = "MEMORY_MAX_TARGET")]
     pub fn set_limit(&self, bytes: usize) -> Result<(), Error> {
-        self.0.account.set_limit(positive("a limit", bytes)?);
-        self.enforce();
-        Ok(())
+        self.change(|| Config::new().limit(bytes), false)
     }
 
     /// Removes the limit.
     pub fn remove_limit(&self) {
-        self.0.account.set_limit(NO_LIMIT);
-    }
-
-    fn enforce(&self) {
-        if self.used() > self.target() {
-            heap::request_relief();
-        }
+        let removed = self.change(|| Config::new().with(Id::Limit, Value::Default), false);
+        debug_assert!(removed.is_ok(), "no setting rests on the limit");
     }
 
     /// Returns all free memory to the system now, without waiting for it to age. It evicts nothing.

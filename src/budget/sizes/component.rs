@@ -148,8 +148,7 @@ impl Component {
         let size = match given {
             Some(size) => size,
             None if max != NO_LIMIT => max,
-            // A new target does not change a manual size.
-            None if !self.is_tuned() && self.floor != 0 => self.floor,
+            None if self.size() != 0 => self.size(),
             None => {
                 let whole = if self.in_sga() { budget.min(plan.sga_cap()) } else { budget };
                 round_down(whole / 16 * role.sixteenths(), step_of(whole)).max(step_of(whole))

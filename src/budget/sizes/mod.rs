@@ -25,7 +25,7 @@ use book::{Book, Cut};
 pub(crate) use component::{Bounds, Role};
 use component::{Component, Gauge};
 pub(crate) use consumer::{Consumer, Trends};
-pub(crate) use plan::{GRANULE, Plan};
+pub(crate) use plan::Plan;
 pub(crate) use size::{Size, Urgency};
 pub use status::{Advice, ComponentSize, Outcome, Resize, ResizeReason};
 
@@ -66,7 +66,7 @@ impl Sizes {
     }
 
     /// Asks each component what it could give back.
-    fn survey(&self) {
+    pub(crate) fn survey(&self) {
         let gauges: Vec<_> = self.with_book(|book| book.components.iter().map(|one| one.gauge.clone()).collect());
         gauges.iter().for_each(|gauge| gauge.survey());
     }
@@ -97,13 +97,16 @@ impl Sizes {
         self.with_book(|book| book.plan.given(role))
     }
 
-    /// Follows a new plan. `commit` runs under the lock once the plan is known to fit, and before any
-    /// size changes: it is where the instance's target is set.
+    /// Follows a new plan, going by the last [`Sizes::survey`]. `commit` runs under the lock once the
+    /// plan is known to fit, and before any size changes: it is where the instance's target is set.
+    /// The result evicts, and is to be called with no lock held.
     ///
     /// # Errors
     /// If the components' floors do not fit into the SGA. Nothing has changed then.
-    pub(crate) fn replan(&self, plan: Plan, commit: impl FnOnce()) -> Result<(), Error> {
-        self.with_donors(|book, cuts| book.replan(plan, commit, cuts)).0
+    pub(crate) fn replan(&self, plan: Plan, commit: &dyn Fn()) -> Result<impl FnOnce() + use<>, Error> {
+        let mut cuts = Vec::new();
+        self.with_book(|book| book.replan(plan, commit, &mut cuts))?;
+        Ok(move || cuts.iter().for_each(|cut| _ = cut.enforce()))
     }
 
     /// Each component as it stands.

@@ -5,7 +5,7 @@ use crate::budget::NO_LIMIT;
 use crate::config::{GIB, KIB, MIB};
 
 /// The unit of the sizes that users give.
-pub(crate) const GRANULE: usize = 4 * MIB;
+pub(super) const GRANULE: usize = 4 * MIB;
 
 /// The modes differ only in these fields. The default is the automatic one.
 #[derive(Clone, Debug, Default)]

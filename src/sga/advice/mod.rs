@@ -11,7 +11,6 @@ use stack::Stack;
 
 use crate::budget::Account;
 use crate::budget::sizes::{Consumer, Size};
-use crate::error::with_reserve;
 use crate::heap;
 use crate::os::lock::Lock;
 
@@ -125,8 +124,7 @@ impl Sampler {
             level = state.review();
         }
         if state.stack.is_full() || level != state.stack.level() {
-            let compact = || state.stack.compact(level, self.consumer.horizon());
-            heap::outside(|| heap::without_waiting(|| with_reserve(compact)));
+            heap::bookkeeping(|| state.stack.compact(level, self.consumer.horizon()));
             let threshold = u64::MAX >> state.stack.level();
             if threshold != self.threshold.load(Relaxed) {
                 self.threshold.store(threshold, Relaxed);

@@ -159,15 +159,16 @@ mod tests {
         (hash.leading_zeros() >= stack.level().into()).then(|| stack.touch(hash, weight))?
     }
 
+    /// Spreads keys evenly, so that the size of a sample owes nothing to luck.
     fn hash(key: u64) -> u64 {
-        (0..3).fold(key + 1, |mixed, _| (mixed ^ mixed >> 31).wrapping_mul(0xbf58_476d_1ce4_e5b9))
+        (key + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15)
     }
 
     #[test]
     fn distances_are_exact_while_every_key_is_sampled() {
         let (mut stack, mut order) = (Stack::default(), Vec::new());
         for turn in 0..20_000 {
-            let key = hash(turn) % 700;
+            let key = (hash(turn * turn) >> 32) % 700;
             let at = order.iter().position(|&other| other == key);
             let expected = at.map(|at| order[at..].iter().map(|key| key + 1).sum::<u64>());
             assert_eq!(touch(&mut stack, hash(key), key as usize + 1, u64::MAX).map(|reuse| reuse.distance), expected);
@@ -186,8 +187,8 @@ mod tests {
             || -> Vec<_> { (0..100_000).filter_map(|key| touch(&mut stack, hash(key), 100, u64::MAX)).collect() };
         assert!(pass().is_empty());
         let reuses = pass();
-        assert!(reuses.iter().all(|reuse| reuse.distance.abs_diff(10_000_000) < 1_000_000));
-        assert!(reuses.iter().map(|reuse| reuse.count).sum::<u64>().abs_diff(100_000) < 10_000);
+        assert!(reuses.iter().all(|reuse| reuse.distance.abs_diff(10_000_000) < 200_000));
+        assert!(reuses.iter().map(|reuse| reuse.count).sum::<u64>().abs_diff(100_000) < 2000);
         assert!(stack.log.capacity() <= CAPACITY && stack.index.len() <= 2 * CAPACITY);
     }
 

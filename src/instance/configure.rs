@@ -1,0 +1,86 @@
+//! Changing the parameters of a running instance.
+
+use super::Instance;
+use super::settings::Settings;
+use crate::config::{Config, Id, Value};
+use crate::error::Error;
+use crate::heap::{self, bookkeeping};
+use crate::pga::WorkAreaPolicy;
+
+impl Config {
+    /// How work areas get their sizes, unless their session or their builder says otherwise.
+    ///
+    /// The parameters are `work_area_policy`, `work_area_size` and `work_area_retained_size`.
+    #[doc(alias = "WORKAREA_SIZE_POLICY")]
+    pub fn work_area_policy(self, policy: WorkAreaPolicy) -> Self {
+        let WorkAreaPolicy::Manual { size, retained } = policy else {
+            return self.with(Id::AreaPolicy, Value::Number(0));
+        };
+        let values = [(Id::AreaPolicy, 1), (Id::AreaSize, size), (Id::AreaRetained, retained)];
+        values.into_iter().fold(self, |config, (id, value)| config.with(id, Value::Number(value as u64)))
+    }
+}
+
+impl Instance {
+    /// Changes the parameters that `changes` sets, and leaves the others. Components that shrink give
+    /// back what is not pinned before this returns.
+    ///
+    /// ```
+    /// use granule::{Config, MIB};
+    ///
+    /// granule::instance().configure(Config::new().sga_target(256 * MIB).pga_target(64 * MIB))?;
+    /// # Ok::<(), granule::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If a value cannot be used, or contradicts another. Nothing has changed then.
+    #[doc(alias = "ALTER SYSTEM")]
+    pub fn configure(&self, changes: Config) -> Result<(), Error> {
+        self.change(|| changes, true)
+    }
+
+    /// The parameters that were set, with the target, the mode and the other defaults that are plain
+    /// values. It prints as a parameter file.
+    #[doc(alias = "V$PARAMETER")]
+    pub fn config(&self) -> Config {
+        bookkeeping(|| self.0.settings.lock().in_effect())
+    }
+
+    pub(super) fn change(&self, changes: impl FnOnce() -> Config, within_limit: bool) -> Result<(), Error> {
+        let parts = &*self.0;
+        parts.sizes.survey();
+        let evict = bookkeeping(|| {
+            let (changes, mut present) = (changes(), parts.settings.lock());
+            let settings = present.changed(&changes)?;
+            if within_limit {
+                settings.check_limit(&changes)?;
+            }
+            let evict = parts.sizes.replan(settings.plan(), &|| settings.set_budget(&parts.account))?;
+            self.hand_out(&settings, Some(&changes));
+            *present = settings;
+            Ok::<_, Error>(evict)
+        })?;
+        evict();
+        if self.used() > self.target() {
+            heap::request_relief();
+        }
+        Ok(())
+    }
+
+    /// Gives the components those of their settings that `changes` has, or else all that were given.
+    pub(super) fn hand_out(&self, settings: &Settings, changes: Option<&Config>) {
+        // The allocator has applied its own variable, and the program may have overridden that since.
+        let applied = changes.is_none() && heap::startup().background.is_some();
+        let (parts, changes) = (&*self.0, changes.unwrap_or(&settings.given));
+        let changed = |ids: &[Id]| ids.iter().any(|&id| changes.value(id).is_some());
+        if changed(&[Id::AggregateLimit]) {
+            parts.account.set_aggregate_limit(settings.aggregate_limit());
+        }
+        if changed(&[Id::Background]) && settings.is_process && !applied {
+            heap::set_background(settings.is_on(Id::Background));
+        }
+        if changed(&[Id::AreaPolicy, Id::AreaSize, Id::AreaRetained, Id::TempFolders, Id::TempQuota, Id::TempExtent]) {
+            parts.areas.pga.configure(settings.pga());
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! A whole set of parameters: their defaults, and the rules between them.
+
+use std::time::Duration;
+
+use crate::budget::sizes::{Plan, Role};
+use crate::budget::{Account, NO_LIMIT};
+use crate::config::{Bytes, Config, GIB, Id, KIB, MIB, Tuning, Value, invalid};
+use crate::error::Error;
+use crate::heap;
+use crate::pga::{self, WorkAreaPolicy};
+
+const SIZES: [(Id, Role); 11] = [
+    (Id::SharedPool, Role::SharedPool),
+    (Id::LargePool, Role::LargePool),
+    (Id::BufferCache, Role::BufferCache),
+    (Id::KeepCache, Role::KeepCache),
+    (Id::RecycleCache, Role::RecycleCache),
+    (Id::Cache2k, Role::BlockCache(2 * KIB)),
+    (Id::Cache4k, Role::BlockCache(4 * KIB)),
+    (Id::Cache8k, Role::BlockCache(8 * KIB)),
+    (Id::Cache16k, Role::BlockCache(16 * KIB)),
+    (Id::Cache32k, Role::BlockCache(32 * KIB)),
+    (Id::RedoBuffer, Role::RedoBuffer),
+];
+
+/// Parameters that agree with each other.
+#[derive(Clone)]
+pub(super) struct Settings {
+    /// Only what was given.
+    pub(super) given: Config,
+    pub(super) is_process: bool,
+    /// The default target under the first limit.
+    start_budget: usize,
+}
+
+impl Settings {
+    /// The settings at the start of an instance.
+    pub(super) fn first(config: &Config, is_process: bool) -> Result<Self, Error> {
+        let start_budget = heap::startup().default_target().min(config.amount(Id::Limit, 0).unwrap_or(NO_LIMIT));
+        let mut settings = Self { given: Config::new().merged(config), is_process, start_budget };
+        if settings.part(Id::SgaMax).is_some_and(|max| max < settings.sga()) {
+            settings.given = settings.given.clone().sga_max_size(settings.sga());
+        }
+        settings.check().map(|()| settings)
+    }
+
+    pub(super) fn changed(&self, changes: &Config) -> Result<Self, Error> {
+        let settings = Self { given: self.given.merged(changes), ..*self };
+        if settings.given.instance_name() != self.given.instance_name() {
+            return Err(invalid("instance_name cannot change while the instance runs"));
+        }
+        settings.check().map(|()| settings)
+    }
+
+    fn amount(&self, id: Id) -> Option<usize> {
+        self.given.amount(id, 0)
+    }
+
+    /// A size that may be given as a share of the target.
+    fn part(&self, id: Id) -> Option<usize> {
+        self.given.amount(id, self.amount(Id::Target).unwrap_or(self.start_budget)).filter(|&bytes| bytes != 0)
+    }
+
+    fn sizes(&self) -> impl Iterator<Item = (Id, Role, usize)> {
+        SIZES.into_iter().filter_map(|(id, role)| Some((id, role, role.round(self.part(id)?))))
+    }
+
+    fn sum_of_sizes(&self) -> usize {
+        self.sizes().map(|(.., bytes)| bytes).fold(0, usize::saturating_add)
+    }
+
+    /// What the parameters promise to the SGA.
+    fn sga(&self) -> usize {
+        self.part(Id::SgaTarget).unwrap_or(0).max(self.sum_of_sizes())
+    }
+
+    /// What the parameters promise to the SGA and the PGA.
+    fn promised(&self) -> usize {
+        self.sga().saturating_add(self.part(Id::PgaTarget).unwrap_or(0))
+    }
+
+    /// A default target is raised to fit what was promised, and the rest of the program.
+    fn target(&self) -> usize {
+        let promised = self.promised();
+        self.amount(Id::Target).unwrap_or(heap::startup().default_target().max(promised.saturating_add(promised / 8)))
+    }
+
+    fn limit(&self) -> usize {
+        self.amount(Id::Limit).unwrap_or(NO_LIMIT)
+    }
+
+    fn has_targets(&self) -> bool {
+        self.part(Id::SgaTarget).or(self.part(Id::PgaTarget)).is_some()
+    }
+
+    fn tuning(&self) -> Tuning {
+        let implied = if self.has_targets() { Tuning::SharedAutomatic } else { Tuning::Automatic };
+        self.amount(Id::Tuning).map_or(implied, |mode| Tuning::ALL[mode])
+    }
+
+    pub(super) fn is_on(&self, id: Id) -> bool {
+        self.amount(id) != Some(0)
+    }
+
+    pub(super) fn tuning_interval(&self) -> Duration {
+        self.given.time(Id::TuningInterval).unwrap_or(Duration::from_millis(250))
+    }
+
+    pub(super) fn aggregate_limit(&self) -> usize {
+        self.amount(Id::AggregateLimit).unwrap_or(NO_LIMIT)
+    }
+
+    pub(super) fn open_cursors(&self) -> usize {
+        self.amount(Id::OpenCursors).unwrap_or(50)
+    }
+
+    pub(super) fn block_size(&self) -> usize {
+        self.amount(Id::BlockSize).unwrap_or(8 * KIB)
+    }
+
+    fn manual_areas(&self) -> WorkAreaPolicy {
+        let size = self.amount(Id::AreaSize).unwrap_or(MIB);
+        WorkAreaPolicy::Manual { size, retained: self.amount(Id::AreaRetained).unwrap_or(size) }
+    }
+
+    pub(super) fn pga(&self) -> pga::Settings {
+        pga::Settings {
+            policy: if self.amount(Id::AreaPolicy) == Some(1) {
+                self.manual_areas()
+            } else {
+                WorkAreaPolicy::Automatic
+            },
+            folders: self.given.paths(Id::TempFolders).to_vec(),
+            quota: self.given.number(Id::TempQuota),
+            extent: self.amount(Id::TempExtent),
+        }
+    }
+
+    pub(super) fn plan(&self) -> Plan {
+        let (mut sga_target, mut pga_target) = (self.part(Id::SgaTarget), self.part(Id::PgaTarget));
+        let sga_max = self.part(Id::SgaMax);
+        if self.tuning() == Tuning::SharedAutomatic && !self.has_targets() {
+            let budget = self.target().min(self.limit());
+            let sga = (budget / 5 * 3).max(self.sga()).min(sga_max.unwrap_or(NO_LIMIT));
+            (sga_target, pga_target) = (Some(sga), Some(budget.saturating_sub(sga).min(budget / 3).max(1)));
+        }
+        Plan {
+            manual: self.tuning() == Tuning::Manual,
+            without_advice: !self.is_on(Id::Advice),
+            sga_target,
+            sga_max,
+            pga_target,
+            sizes: self.sizes().map(|(_, role, bytes)| (role, bytes)).collect(),
+        }
+    }
+
+    /// Sets the target and the limit. A limit that stays is not set again, which would clear an alarm.
+    pub(super) fn set_budget(&self, account: &Account) {
+        account.set_target(self.target());
+        if account.limit() != self.limit() {
+            account.set_limit(self.limit());
+        }
+    }
+
+    /// What was given, and the main values that follow from it.
+    pub(super) fn in_effect(&self) -> Config {
+        let derived = Config::new().target(self.target().min(self.limit())).tuning(self.tuning());
+        let defaults = derived.tuning_interval(self.tuning_interval()).advice(true).open_cursors(self.open_cursors());
+        defaults.block_size(self.block_size()).with(Id::AreaPolicy, Value::Number(0)).merged(&self.given)
+    }
+
+    /// Refuses `changes` that ask for more than the limit. A limit alone may be lower than anything.
+    pub(super) fn check_limit(&self, changes: &Config) -> Result<(), Error> {
+        let (limit, asks) = (self.limit(), |id| changes.value(id).is_some());
+        let (what, bytes) = match self.amount(Id::Target).filter(|_| asks(Id::Target)) {
+            Some(target) => ("the target", target),
+            None if SIZES.iter().map(|(id, _)| *id).chain([Id::SgaTarget, Id::PgaTarget]).any(asks) => {
+                ("the SGA's and the PGA's sum", self.promised())
+            }
+            None => return Ok(()),
+        };
+        match bytes > limit {
+            true => Err(invalid(format_args!("{what} of {} is above the limit of {}", Bytes(bytes), Bytes(limit)))),
+            false => Ok(()),
+        }
+    }
+
+    fn check(&self) -> Result<(), Error> {
+        let counts = [Id::Target, Id::Limit, Id::AggregateLimit, Id::OpenCursors, Id::AreaSize];
+        if let Some(id) = counts.into_iter().find(|&id| self.amount(id) == Some(0)) {
+            return Err(invalid(format_args!("{} cannot be 0; give more, or leave it out", id.name())));
+        }
+        if !self.is_process && self.amount(Id::Background).is_some() {
+            return Err(invalid("background is the process's parameter; set it on `granule::instance()`"));
+        }
+        if self.has_targets() && self.tuning() == Tuning::Automatic {
+            return Err(invalid("tuning = automatic has one target: remove it, or remove sga_target and pga_target"));
+        }
+        self.manual_areas().check()?;
+        self.pga().check()?;
+        self.check_storage()?;
+        self.check_sums()
+    }
+
+    fn check_storage(&self) -> Result<(), Error> {
+        let block = self.block_size();
+        let Some((standard, _)) = SIZES.iter().find(|(_, role)| *role == Role::BlockCache(block)) else {
+            return Err(invalid(format_args!("block_size cannot be {block} bytes; write 2K, 4K, 8K, 16K or 32K")));
+        };
+        if self.part(*standard).is_some() {
+            let name = standard.name();
+            return Err(invalid(format_args!("{name} is for the standard block size; set buffer_cache_size instead")));
+        }
+        match self.part(Id::RedoBuffer).filter(|bytes| !(4 * KIB..=GIB).contains(bytes)) {
+            Some(bytes) => {
+                Err(invalid(format_args!("redo_buffer_size cannot be {}; give 4 KiB to 1 GiB", Bytes(bytes))))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn check_sums(&self) -> Result<(), Error> {
+        let part = |id| Some((id, self.part(id)?));
+        let sizes: Vec<_> = self.sizes().map(|(id, _, bytes)| (id, bytes)).collect();
+        let sga = part(Id::SgaTarget).map_or(sizes.clone(), |target| vec![target]);
+        let both = sga.iter().copied().chain(part(Id::PgaTarget)).collect();
+        for (parts, bound) in [(sizes, Id::SgaTarget), (sga, Id::SgaMax), (both, Id::Target)] {
+            let sum = parts.iter().map(|(_, bytes)| *bytes).fold(0, usize::saturating_add);
+            if let Some(most) = self.part(bound).filter(|&most| sum > most) {
+                let parts: Vec<_> =
+                    parts.iter().map(|(id, bytes)| format!("{} = {}", id.name(), Bytes(*bytes))).collect();
+                let (parts, name, most) = (parts.join(" + "), bound.name(), Bytes(most));
+                return Err(invalid(format_args!("{parts} is more than {name} = {most}; raise that, or ask for less")));
+            }
+        }
+        Ok(())
+    }
+}
