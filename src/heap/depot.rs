@@ -16,16 +16,29 @@ use crate::sync::{Lock, LockGuard, array_of, global};
 pub(super) const SHARDS: usize = if cfg!(granule_loom) { 2 } else { 32 };
 /// The batches that a shard keeps for a class. More go back into their pages.
 const BATCHES: usize = if cfg!(granule_loom) { 1 } else { 16 };
-/// A shard with this many partly free pages of a class offers them to the others.
-const SURPLUS: u32 = 2;
+
+/// How many partly free pages of a class a shard has to offer to the others.
+#[derive(Clone, Copy)]
+pub(super) enum Surplus {
+    /// Worth taking if the heap would otherwise grow.
+    Some,
+    /// Worth taking before an empty page, which any class can use.
+    Plenty,
+}
+
+impl Surplus {
+    fn pages(self) -> u32 {
+        [2, 16][self as usize]
+    }
+}
 
 /// One shard's free blocks of one class.
 struct Stock {
     /// The pages that have freed blocks, by [`Fullness`], and their count.
     lists: [PageList; 2],
     listed: u32,
-    /// Whether the shard's bit in [`OFFERS`] is set.
-    offered: bool,
+    /// Whether the shard's bits in [`OFFERS`] are set.
+    offered: [bool; 2],
     batched: u8,
     /// The page whose end has not been cut into blocks yet.
     carving: Option<Page>,
@@ -45,7 +58,7 @@ impl Shard {
             Stock {
                 lists: [PageList::EMPTY; 2],
                 listed: 0,
-                offered: false,
+                offered: [false; 2],
                 batched: 0,
                 carving: None,
                 batches: [Chain::EMPTY; _],
@@ -56,8 +69,8 @@ impl Shard {
 
 global! {
     static DEPOT: [Lock<Shard>; SHARDS] = array_of!(Lock::new(Shard::EMPTY));
-    /// For each class, the shards that may have a surplus.
-    static OFFERS: [AtomicU32; BINS] = array_of!(AtomicU32::new(0));
+    /// For each class and each [`Surplus`], the shards that may have it.
+    static OFFERS: [[AtomicU32; 2]; BINS] = array_of!([AtomicU32::new(0), AtomicU32::new(0)]);
 }
 
 /// Locks the first `count` shards, which stops all changes to their pages.
@@ -165,16 +178,16 @@ pub(super) fn take(class: Class, taker: Taker) -> Option<Chain> {
 }
 
 /// Takes blocks from a shard that has more partly free pages than it needs.
-pub(super) fn take_surplus(class: Class, taker: Taker) -> Option<Chain> {
-    let offers = &OFFERS[class.number()];
+pub(super) fn take_surplus(class: Class, taker: Taker, surplus: Surplus) -> Option<Chain> {
+    let offers = &OFFERS[class.number()][surplus as usize];
     let mut shards = offers.load(Relaxed);
     while shards != 0 {
         let shard = shards.trailing_zeros();
         let stock = &mut DEPOT[shard as usize].lock().stocks[class.number()];
-        if stock.listed >= SURPLUS {
+        if stock.listed >= surplus.pages() {
             return stock.gather(class, taker);
         }
-        stock.offered = false;
+        stock.offered[surplus as usize] = false;
         offers.fetch_and(!(1 << shard), Relaxed);
         shards &= shards - 1;
     }
@@ -261,8 +274,10 @@ pub(super) fn put(class: Class, mut chain: Chain) {
                 unsafe { empty.push(page) };
             }
         }
-        if stock.listed >= SURPLUS && !std::mem::replace(&mut stock.offered, true) {
-            OFFERS[class.number()].fetch_or(1 << shard, Relaxed);
+        for surplus in [Surplus::Some, Surplus::Plenty] {
+            if stock.listed >= surplus.pages() && !std::mem::replace(&mut stock.offered[surplus as usize], true) {
+                OFFERS[class.number()][surplus as usize].fetch_or(1 << shard, Relaxed);
+            }
         }
         chain = others;
     }

@@ -31,6 +31,8 @@ pub(super) struct Local {
     /// The thread's account; the process's while it has none.
     pub(super) thread: Cell<Tag>,
     shard: Cell<usize>,
+    /// The bytes that it has taken from the reservoir since it last swept for that.
+    pub(super) turnover: Cell<usize>,
     exited: Cell<bool>,
     /// Whether this thread waits for the caches to give way when it passes a target.
     pub(super) waits: Cell<bool>,
@@ -48,6 +50,7 @@ per_thread! {
         drawn: Cell::new(0),
         thread: Cell::new(Tag::PROCESS),
         shard: Cell::new(0),
+        turnover: Cell::new(0),
         exited: Cell::new(false),
         waits: Cell::new(true),
         reached: Cell::new(false),

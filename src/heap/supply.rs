@@ -3,7 +3,7 @@
 
 use super::chain::Chain;
 use super::class::Class;
-use super::depot::{self, Taker};
+use super::depot::{self, Surplus, Taker};
 use super::keeper;
 use super::local::{LOCAL, Local};
 use super::registry::{self, Sweep};
@@ -17,8 +17,8 @@ use crate::sync::global;
 const SWEEP_STEP: usize = 1 << 20;
 
 global! {
-    /// The new memory taken since the last sweep.
-    static GROWN: AtomicUsize = AtomicUsize::new(0);
+    /// The least that the heap has had, in use or dirty, when it grew since the last sweep.
+    static LOW_WATER: AtomicUsize = AtomicUsize::new(0);
 }
 
 /// Returns the cached blocks of every thread to their pages, and empty pages to the reservoir.
@@ -35,10 +35,12 @@ pub(crate) fn trim() {
 
 /// A cached block pins its page, so caches give way before the process grows. True if they did.
 fn sweep_before_growth(bytes: usize) -> bool {
-    let step = SWEEP_STEP.max(budget::process().total() / 32);
-    let due = GROWN.fetch_add(bytes, Relaxed).saturating_add(bytes) >= step;
+    // A huge page grows the heap by more than was asked, so the requests alone would count too little.
+    let size = budget::process().total() + reservoir::dirty();
+    let (step, before) = (SWEEP_STEP.max(size / 32), size.saturating_sub(bytes));
+    let due = size >= LOW_WATER.fetch_min(before, Relaxed).min(before) + step;
     if due {
-        GROWN.store(0, Relaxed);
+        LOW_WATER.store(size, Relaxed);
         registry::sweep(if bytes >= 8 * step { Sweep::All } else { Sweep::Idle });
     }
     due
@@ -68,7 +70,20 @@ pub(super) fn obtain<T>(
     claim: impl Fn(Source) -> Option<T>,
 ) -> Result<T, Refusal> {
     admit(local, bytes, need)?;
+    note_turnover(local, bytes);
     reuse(bytes, &claim).map_or_else(|| grow(bytes, &claim), Ok)
+}
+
+/// It takes two sweeps to find a thread idle. Sweeping while dirty memory lasts gets both done
+/// before the heap has to grow.
+#[inline]
+fn note_turnover(local: &Local, bytes: usize) {
+    let taken = local.turnover.get().saturating_add(bytes);
+    let due = taken >= 4 * SWEEP_STEP && taken >= (budget::process().total() + reservoir::dirty()) / 8;
+    local.turnover.set(if due { 0 } else { taken });
+    if due {
+        registry::sweep(Sweep::Idle);
+    }
 }
 
 #[inline]
@@ -114,11 +129,15 @@ pub(super) fn blocks(local: &Local, class: Class, taker: Taker) -> Result<Chain,
     let bytes = class.shape().page_bytes as usize;
     let mark = if class.is_tagged() { Mark::TAGGED } else { Mark::PLAIN };
     let claim = |source| reservoir::claim(bytes, SLICE, mark, Tag::NONE, source);
-    // Blocks of other shards share cache lines with other threads, so a dirty page is better.
+    if let Some(chain) = depot::take_surplus(class, taker, Surplus::Plenty) {
+        return Ok(chain);
+    }
+    note_turnover(local, bytes);
+    // Blocks of other shards share cache lines with other threads, so a dirty page is better than a few.
     let page = match budget::admit(bytes, Need::SmallBlocks, false) {
         Ok(()) => match reuse(bytes, &claim) {
             Some(page) => Ok(page),
-            None => match depot::take_surplus(class, taker) {
+            None => match depot::take_surplus(class, taker, Surplus::Some) {
                 Some(chain) => {
                     budget::discharge(bytes);
                     return Ok(chain);
