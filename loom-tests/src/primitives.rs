@@ -19,6 +19,10 @@ impl<T> Lock<T> {
         self.0.try_lock().ok()
     }
 
+    pub(crate) unsafe fn assume_held(&self) -> LockGuard<'_, T> {
+        unreachable!("no model forks");
+    }
+
     pub(crate) unsafe fn hold_for_fork(&self, _: bool) {
         unreachable!("no model forks");
     }

@@ -304,9 +304,13 @@ fn map_records(len: usize) -> Option<NonNull<u8>> {
     os::map(len.checked_next_multiple_of(os::page_size())?, os::page_size(), os::Purpose::Pieces)
 }
 
-/// Maps zeros, aligned to a page, for records that last as long as the process.
-pub(crate) fn map_bookkeeping(len: usize) -> Option<NonNull<u8>> {
-    map_records(len).inspect(|_| _ = BOOKKEEPING.fetch_add(len, Relaxed))
+/// Maps zeros, aligned to a page, for a record that lasts as long as the process, and for `sparse`
+/// bytes after it that are mostly untouched.
+pub(crate) fn map_bookkeeping(len: usize, sparse: usize) -> Option<NonNull<u8>> {
+    let start = map_records(len + sparse)?;
+    os::advise_huge_pages(start, (len + sparse).next_multiple_of(os::page_size()), false);
+    BOOKKEEPING.fetch_add(len, Relaxed);
+    Some(start)
 }
 
 /// The bytes of accounts and thread records. They are reused but not returned, and not charged.

@@ -2,7 +2,7 @@
 //! accounts.
 
 use super::depot;
-use super::local::{LOCAL, Local};
+use super::local::local;
 use super::owner::STATED;
 use super::page::Page;
 use super::registry::{self, Registry, Sweep};
@@ -33,9 +33,7 @@ pub(crate) struct Census {
 
 /// Counts the heap, and shows each piece to `visit`, which must not allocate or free.
 pub(crate) fn census(visit: impl FnMut(Piece)) -> Census {
-    let registry = registry::lock();
-    depot::unbatch(registry.shards());
-    walk(&registry, false, visit).0
+    walk(&registry::lock(), false, visit).0
 }
 
 fn walk(registry: &Registry, check: bool, mut visit: impl FnMut(Piece)) -> (Census, Result<(), &'static str>) {
@@ -54,14 +52,14 @@ fn walk(registry: &Registry, check: bool, mut visit: impl FnMut(Piece)) -> (Cens
         };
         census.page_bytes += bytes;
         // SAFETY: every shard is locked, and a page's record is written only under a shard's lock.
-        let state = unsafe { page.snapshot() };
-        let (class, used) = (page.class(), usize::from(state.used));
+        let (class, used) = (page.class(), unsafe { page.used() });
         census.pages[(used.saturating_sub(1) * 4 / usize::from(class.shape().blocks)).min(3)] += 1;
         census.small += used * class.size();
         census.tagged += if class.is_tagged() { used * class.size() } else { 0 };
         // A page with no block in use is on its way into the depot, or out of it.
         if check && used != 0 {
-            pages_ok = pages_ok.and(state.check(page));
+            // SAFETY: as above.
+            pages_ok = pages_ok.and(unsafe { page.check() });
         }
     });
     (census, surveyed.and(pages_ok))
@@ -84,7 +82,7 @@ fn reconcile() -> Result<(), String> {
     let (mut rows, mut found) = (Vec::<Row>::with_capacity(room), Vec::<usize>::with_capacity(room));
 
     // Nothing allocates from here until the registry is unlocked.
-    LOCAL.with(Local::flush);
+    local().flush();
     let mut registry = registry::lock();
     let caches_empty = registry.sweep(Sweep::All);
     let listed = budget::fill_rows(&process, &mut rows);

@@ -1,102 +1,102 @@
-//! A thread's free blocks of one class, last in, first out.
+//! A thread's free blocks: for each class a stack of addresses, so that no free block is touched.
+//!
+//! The owner pushes and pops with plain loads and stores. A pop lowers the top and then reads the
+//! floor. A sweeper raises the floor, fences every thread, and then reads the top. One of the two
+//! must see the other's store, so they never take the same block.
 
-use std::ptr::NonNull;
+use std::ptr::{self, NonNull};
 
-use super::chain::{Block, Chain};
-use super::class::Class;
+use super::class::{BINS, Class};
+use crate::sync::atomic::AtomicPtr;
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{array_of, const_fn, light_fence};
 
-/// A bin starts small, and doubles each time that it runs empty or over, this many times.
-const LEVELS: u8 = 5;
+/// A place in a stack. Those below the top hold free blocks.
+pub(super) type Slot = *mut u8;
 
-/// All zeros is an empty bin.
+/// The bounds of each stack. Only the owner writes a top. Whoever writes a floor or an end holds
+/// the heap's lock.
 ///
 /// ```text
-/// blocks in the list = limit - room
+/// open:    the blocks are in floor..top, and the room is top..end
+/// closed:  floor = MAX and end = null, so every push and pop fails
 /// ```
 #[repr(C)]
-pub(super) struct Bin {
-    head: *mut Block,
-    room: i32,
-    limit: u16,
-    level: u8,
-    /// A hash of the list at the last look, to tell an idle bin.
-    seen: u8,
+pub(super) struct Bins {
+    tops: [AtomicPtr<Slot>; BINS],
+    floors: [AtomicPtr<Slot>; BINS],
+    ends: [AtomicPtr<Slot>; BINS],
 }
 
-static_assertions::const_assert_eq!(size_of::<Bin>(), 8 + size_of::<usize>());
-
-/// The blocks that stay after an overflow, and the room that is left after a refill. It keeps a
-/// program that hovers at the boundary off the slow paths.
-fn margin(capacity: usize) -> usize {
-    (capacity / 4).clamp(1, 32)
-}
-
-impl Bin {
-    pub(super) const EMPTY: Self = Self { head: std::ptr::null_mut(), room: 0, limit: 0, level: 0, seen: 0 };
-
-    #[inline(always)]
-    pub(super) fn pop(&mut self) -> Option<NonNull<u8>> {
-        let block = NonNull::new(self.head)?;
-        // SAFETY: the bin owns its blocks.
-        self.head = unsafe { block.as_ref().next };
-        self.room = self.room.wrapping_add(1);
-        Some(block.cast())
+impl Bins {
+    const_fn! {
+        /// Bins with no blocks and no room.
+        pub(super) fn new() -> Self {
+            Self {
+                tops: array_of!(AtomicPtr::new(ptr::null_mut())),
+                floors: array_of!(AtomicPtr::new(ptr::null_mut())),
+                ends: array_of!(AtomicPtr::new(ptr::null_mut())),
+            }
+        }
     }
 
-    /// Adds a block. False if the bin is now over its limit.
+    /// # Safety
+    /// Only the owner may call this.
+    #[inline(always)]
+    pub(super) unsafe fn pop(&self, class: Class) -> Option<NonNull<u8>> {
+        let top = class.of_table(&self.tops);
+        let above = top.load(Relaxed);
+        top.store(above.wrapping_sub(1), Release);
+        light_fence();
+        if above <= class.of_table(&self.floors).load(Relaxed) {
+            std::hint::cold_path();
+            top.store(above, Release);
+            return None;
+        }
+        // SAFETY: the slot is above the floor, and a sweeper now sees a top that leaves it out.
+        Some(unsafe { NonNull::new_unchecked(above.sub(1).read()) })
+    }
+
+    /// Adds a block, if there is room.
     ///
     /// # Safety
-    /// The caller must give up a block of this bin's class.
+    /// Only the owner may call this, and on success it gives up a block of `class`.
     #[inline(always)]
-    pub(super) unsafe fn push(&mut self, block: *mut u8) -> bool {
-        // SAFETY: the block is ours, and every class holds and aligns a pointer.
-        unsafe { block.cast::<Block>().write(Block { next: self.head }) };
-        self.head = block.cast();
-        self.room = self.room.wrapping_sub(1);
-        self.room >= 0
+    pub(super) unsafe fn push(&self, class: Class, block: *mut u8) -> bool {
+        let top = class.of_table(&self.tops);
+        let slot = top.load(Relaxed);
+        if slot >= class.of_table(&self.ends).load(Relaxed) {
+            std::hint::cold_path();
+            return false;
+        }
+        // SAFETY: the slot is in the stack, and only the owner touches those from the top up.
+        unsafe {
+            slot.write(block);
+            top.store(slot.add(1), Release);
+        }
+        true
     }
 
-    /// Goes up a level, and returns the capacity there.
-    pub(super) fn grow(&mut self, class: Class) -> usize {
-        let capacity = usize::from(class.shape().cached) >> (LEVELS - self.level);
-        self.level = LEVELS.min(self.level + 1);
-        capacity.max(1)
+    /// While a pop is failing, this is one too low.
+    pub(super) fn top(&self, class: Class) -> *mut Slot {
+        class.of_table(&self.tops).load(Acquire)
     }
 
-    /// Swaps the bin's blocks for `chain`.
-    pub(super) fn replace(&mut self, chain: Chain, capacity: usize) -> Chain {
-        // SAFETY: the bin owns its list, and the equation gives its length.
-        let old = unsafe { Chain::from_raw(self.head, (i32::from(self.limit) - self.room) as usize) };
-        let limit = capacity.max(chain.len() + margin(capacity));
-        (self.head, self.limit, self.room) = (chain.head(), limit as u16, (limit - chain.len()) as i32);
-        old
+    /// # Safety
+    /// Only the owner may call this. The slots from the stack's bottom to `top` must hold its blocks.
+    pub(super) unsafe fn set_top(&self, class: Class, top: *mut Slot) {
+        class.of_table(&self.tops).store(top, Release);
     }
 
-    /// Makes room after an overflow, and returns the older blocks that must go.
-    pub(super) fn shed(&mut self, class: Class) -> Chain {
-        let capacity = self.grow(class);
-        let mut older = self.replace(Chain::EMPTY, capacity);
-        let kept = match older.len() <= capacity {
-            true => std::mem::replace(&mut older, Chain::EMPTY),
-            false => older.take_run(|_, len| len < margin(capacity)).map_or(Chain::EMPTY, Chain::from),
-        };
-        let _empty = self.replace(kept, capacity);
-        older
+    /// # Safety
+    /// Only the owner may call this, with the bounds of the stack that the top is in.
+    pub(super) unsafe fn open(&self, class: Class, floor: *mut Slot, end: *mut Slot) {
+        class.of_table(&self.floors).store(floor, Relaxed);
+        class.of_table(&self.ends).store(end, Relaxed);
     }
 
-    /// Takes all of the blocks, and goes down a level.
-    pub(super) fn drain(&mut self) -> Chain {
-        self.level = self.level.saturating_sub(1);
-        self.replace(Chain::EMPTY, 0)
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.head.is_null()
-    }
-
-    /// Whether the bin looks as it did at the last call.
-    pub(super) fn is_idle(&mut self) -> bool {
-        let hash = ((self.head.addr() as u32 ^ self.room as u32).wrapping_mul(0x9e37_79b9) >> 24) as u8;
-        std::mem::replace(&mut self.seen, hash) == hash
+    pub(super) fn close(&self, class: Class) {
+        class.of_table(&self.floors).store(ptr::without_provenance_mut(usize::MAX), Relaxed);
+        class.of_table(&self.ends).store(ptr::null_mut(), Relaxed);
     }
 }

@@ -35,16 +35,15 @@ const fn class_of(last: usize) -> usize {
     }
 }
 
-/// A size class, of plain or of tagged blocks. It holds twice the bin's number, because a bin is
-/// 16 bytes and x86-64 scales an index by 8 at most.
+/// A size class, of plain or of tagged blocks. The number is below [`BINS`].
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub(super) struct Class(usize);
 
-static DOUBLED: [u8; 2 * FAST_MAX / 8] = {
+static NUMBERS: [u8; 2 * FAST_MAX / 8] = {
     let mut table = [0; _];
     let mut index = 0;
     while index < table.len() {
-        table[index] = 2 * class_of(index * 8) as u8;
+        table[index] = class_of(index * 8) as u8;
         index += 1;
     }
     table
@@ -60,8 +59,16 @@ pub(super) struct Shape {
     pub(super) blocks: u16,
     /// The most blocks that a busy thread keeps.
     pub(super) cached: u16,
-    /// The most new blocks that are linked at once. Linking touches them.
-    pub(super) carved: u16,
+    /// 2^32 / `size`, rounded up. It divides the offset of a block exactly.
+    pub(super) reciprocal: u32,
+}
+
+impl Shape {
+    /// The bytes at the end of a page that hold its bits; 0 if they fit into a descriptor.
+    pub(super) const fn bits_in_page(&self) -> usize {
+        let most = (self.page_bytes / self.size) as usize;
+        if most <= 512 { 0 } else { most.div_ceil(512) * 64 }
+    }
 }
 
 const fn between(low: usize, value: usize, high: usize) -> usize {
@@ -80,17 +87,27 @@ const fn shape(size: usize) -> Shape {
     while page % size > page / 32 {
         page += SLICE;
     }
-    let cached = between(between(2, (128 << 10) / size, 16), (32 << 10) / size, usize::MAX);
-    let cached = if cfg!(granule_loom) { 2 } else { cached };
-    let carved = between(1, (8 << 10) / size, cached);
-    Shape {
+    let cached = between(between(2, (128 << 10) / size, 16), (32 << 10) / size, 1024);
+    let mut shape = Shape {
         size: size as u32,
         page_bytes: page as u32,
-        blocks: (page / size) as u16,
-        cached: cached as u16,
-        carved: carved as u16,
-    }
+        blocks: 0,
+        cached: if cfg!(granule_loom) { 2 } else { cached as u16 },
+        reciprocal: (1u64 << 32).div_ceil(size as u64) as u32,
+    };
+    shape.blocks = ((page - shape.bits_in_page()) / size) as u16;
+    shape
 }
+
+/// The most blocks in all of a thread's bins.
+pub(super) const CACHED_SUM: usize = {
+    let (mut sum, mut number) = (0, 0);
+    while number < BINS {
+        sum += SHAPES[number].cached as usize;
+        number += 1;
+    }
+    sum
+};
 
 static SHAPES: [Shape; BINS] = {
     let mut shapes = [shape(8); BINS];
@@ -116,7 +133,7 @@ impl Class {
     #[inline(always)]
     pub(super) unsafe fn fast(last: usize) -> Self {
         // SAFETY: the caller's promise.
-        Self(usize::from(unsafe { *DOUBLED.get_unchecked(last >> 3) }))
+        Self(usize::from(unsafe { *NUMBERS.get_unchecked(last >> 3) }))
     }
 
     /// The class that serves a layout, if one does.
@@ -124,46 +141,46 @@ impl Class {
     pub(super) fn of(layout: Layout, tagged: bool) -> Option<Self> {
         let last = last_offset(layout.size(), layout.align());
         let last = last.checked_add(if tagged { tag_room(layout.align()) } else { 0 })?;
-        let class = (last < SMALL_MAX && layout.align() <= SLICE).then(|| Self(2 * class_of(last)))?;
+        let class = (last < SMALL_MAX && layout.align() <= SLICE).then(|| Self(class_of(last)))?;
         Some(if tagged { class.tagged() } else { class })
     }
 
     pub(super) fn all() -> impl Iterator<Item = Self> {
-        (0..BINS).map(|number| Self(2 * number))
+        (0..BINS).map(Self)
     }
 
     /// The tagged twin of a plain class.
     #[inline(always)]
     pub(super) fn tagged(self) -> Self {
         debug_assert!(!self.is_tagged());
-        Self(self.0 + 2 * CLASSES)
+        Self(self.0 + CLASSES)
     }
 
     #[inline]
     pub(super) fn is_tagged(self) -> bool {
-        self.0 >= 2 * CLASSES
+        self.0 >= CLASSES
     }
 
     /// This class's entry in a table.
     #[inline(always)]
-    pub(super) fn entry<T>(self, table: *mut [T; BINS]) -> *mut T {
-        table.cast::<T>().wrapping_byte_add(self.0 * (size_of::<T>() / 2))
+    pub(super) fn of_table<T>(self, table: &[T; BINS]) -> &T {
+        // SAFETY: every class has a number below `BINS`.
+        unsafe { table.get_unchecked(self.0) }
     }
 
     #[inline(always)]
     pub(super) fn number(self) -> usize {
-        self.0 / 2
+        self.0
     }
 
     /// The inverse of [`Class::number`].
     pub(super) fn numbered(number: u8) -> Self {
-        Self(2 * (usize::from(number) % BINS))
+        Self(usize::from(number) % BINS)
     }
 
     #[inline(always)]
     pub(super) fn shape(self) -> &'static Shape {
-        // SAFETY: every class has a number below `BINS`.
-        unsafe { &*self.entry((&raw const SHAPES).cast_mut()) }
+        self.of_table(&SHAPES)
     }
 
     #[inline(always)]
@@ -182,7 +199,7 @@ mod tests {
             let layout = Layout::from_size_align(size, align).unwrap();
             let (plain, padded) = (Class::of(layout, false).unwrap(), layout.pad_to_align().size());
             assert!(plain.size() >= padded && plain.size().is_multiple_of(align), "{layout:?}");
-            assert!(plain.number() == 0 || Class(plain.0 - 2).size() < padded, "{layout:?}");
+            assert!(plain.number() == 0 || Class(plain.0 - 1).size() < padded, "{layout:?}");
             if let Some(tagged) = Class::of(layout, true) {
                 assert!(tagged.size() >= size + tag_room(align) && tagged.size().is_multiple_of(align), "{layout:?}");
             }

@@ -1,10 +1,9 @@
-//! What stands between the threads' bins and the reservoir: pages with free blocks, and whole
-//! batches that a bin has shed.
+//! What stands between the threads' bins and the reservoir: the pages that have free blocks.
 //!
 //! The depot is split into shards, each under a lock. A thread takes from its own shard, and blocks
 //! go back to the shard of their page, so a consumer's frees find their way to the producer.
 
-use super::chain::Chain;
+use super::bin::Slot;
 use super::class::{BINS, Class};
 use super::page::{Fullness, Page, PageList};
 use crate::budget::{self, Mode, Tag};
@@ -14,8 +13,8 @@ use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::{Lock, LockGuard, array_of, global};
 
 pub(super) const SHARDS: usize = if cfg!(granule_loom) { 2 } else { 32 };
-/// The batches that a shard keeps for a class. More go back into their pages.
-const BATCHES: usize = if cfg!(granule_loom) { 1 } else { 16 };
+/// A refill visits at most this many pages, which bounds the time under the lock.
+const PAGES_PER_TAKE: usize = 32;
 
 /// How many partly free pages of a class a shard has to offer to the others.
 #[derive(Clone, Copy)]
@@ -34,37 +33,20 @@ impl Surplus {
 
 /// One shard's free blocks of one class.
 struct Stock {
-    /// The pages that have freed blocks, by [`Fullness`], and their count.
+    /// The pages that have free blocks, by [`Fullness`], and their count.
     lists: [PageList; 2],
     listed: u32,
     /// Whether the shard's bits in [`OFFERS`] are set.
     offered: [bool; 2],
-    batched: u8,
-    /// The page whose end has not been cut into blocks yet.
-    carving: Option<Page>,
-    batches: [Chain; BATCHES],
 }
 
 pub(super) struct Shard {
-    /// A bit for each class that may have batches.
-    stocked: [u64; BINS.div_ceil(64)],
     stocks: [Stock; BINS],
 }
 
 impl Shard {
-    const EMPTY: Self = Self {
-        stocked: [0; _],
-        stocks: [const {
-            Stock {
-                lists: [PageList::EMPTY; 2],
-                listed: 0,
-                offered: [false; 2],
-                batched: 0,
-                carving: None,
-                batches: [Chain::EMPTY; _],
-            }
-        }; _],
-    };
+    const EMPTY: Self =
+        Self { stocks: [const { Stock { lists: [PageList::EMPTY; 2], listed: 0, offered: [false; 2] } }; _] };
 }
 
 global! {
@@ -91,8 +73,6 @@ pub(super) struct Taker {
     pub(super) shard: usize,
     /// The thread's account, which is charged for the plain pages that it takes blocks from.
     pub(super) thread: Tag,
-    /// About how many blocks it wants; at least 1.
-    pub(super) want: usize,
 }
 
 impl Stock {
@@ -130,62 +110,48 @@ impl Stock {
         }
     }
 
-    fn pop_batch(&mut self) -> Option<Chain> {
-        self.batched = self.batched.checked_sub(1)?;
-        Some(std::mem::replace(&mut self.batches[usize::from(self.batched)], Chain::EMPTY))
+    /// Puts a page of this stock into the list that its count calls for.
+    #[inline(always)]
+    fn file(&mut self, page: Page, class: Class) -> u16 {
+        // SAFETY: the stock is borrowed, so its shard's lock is held.
+        let (used, blocks) = (unsafe { page.state() }.used, class.shape().blocks);
+        let list = if used > blocks / 2 { Fullness::Fuller } else { Fullness::Emptier };
+        self.relist(page, (used != 0 && used != blocks).then_some(list));
+        used
     }
 
-    /// Takes the freed blocks of the fullest pages.
-    fn gather(&mut self, class: Class, taker: Taker) -> Option<Chain> {
-        let mut chain = Chain::EMPTY;
-        for _ in 0..16 {
-            let Some(page) = self.lists.iter().find_map(PageList::first) else { break };
-            self.relist(page, None);
+    /// Fills the start of `slots` from `first` and then from the fullest pages. Says how many it wrote.
+    fn gather(&mut self, first: Option<Page>, class: Class, taker: Taker, slots: &mut [Slot]) -> Option<usize> {
+        let (mut next, mut left) = (first, slots.len());
+        for _ in 0..PAGES_PER_TAKE {
+            let Some(page) = next.take().or_else(|| self.lists.iter().find_map(PageList::first)) else { break };
             self.adopt(page, class, taker.thread);
             // SAFETY: the stock is borrowed, so its shard's lock is held.
-            chain.prepend(unsafe { page.state() }.take()?);
-            if 2 * chain.len() >= taker.want {
-                break;
+            left -= unsafe { page.take(class, &mut slots[..left]) };
+            self.file(page, class);
+            if left == 0 {
+                return Some(slots.len());
             }
         }
-        Some(chain).filter(|chain| chain.len() != 0)
+        slots.copy_within(left.., 0);
+        Some(slots.len() - left).filter(|&count| count != 0)
     }
 }
 
-/// Cuts new blocks from the end of the stock's carving page, and unlocks before it touches them.
-fn carve(mut shard: LockGuard<'_, Shard>, class: Class, taker: Taker) -> Option<Chain> {
-    let stock = &mut shard.stocks[class.number()];
-    let page = stock.carving?;
-    stock.adopt(page, class, taker.thread);
-    // SAFETY: the shard's lock is held.
-    let state = unsafe { page.state() };
-    let (first, shape) = (state.carved, class.shape());
-    let count = (shape.blocks - first).min(shape.carved).min(taker.want as u16);
-    (state.carved, state.used) = (first + count, state.used + count);
-    if first + count == shape.blocks {
-        stock.carving = None;
-    }
-    drop(shard);
-    // SAFETY: the blocks were just counted as handed out, and a carving page has at least one.
-    Some(unsafe { Chain::carve(page.block(first.into(), class), class.size(), count.into()) })
-}
-
-/// Takes blocks from the taker's own shard.
-pub(super) fn take(class: Class, taker: Taker) -> Option<Chain> {
-    let mut shard = DEPOT[taker.shard].lock();
-    let stock = &mut shard.stocks[class.number()];
-    stock.pop_batch().or_else(|| stock.gather(class, taker)).or_else(|| carve(shard, class, taker))
+/// Takes blocks from the taker's own shard, into the start of `slots`, which must not be empty.
+pub(super) fn take(class: Class, taker: Taker, slots: &mut [Slot]) -> Option<usize> {
+    DEPOT[taker.shard].lock().stocks[class.number()].gather(None, class, taker, slots)
 }
 
 /// Takes blocks from a shard that has more partly free pages than it needs.
-pub(super) fn take_surplus(class: Class, taker: Taker, surplus: Surplus) -> Option<Chain> {
+pub(super) fn take_surplus(class: Class, taker: Taker, surplus: Surplus, slots: &mut [Slot]) -> Option<usize> {
     let offers = &OFFERS[class.number()][surplus as usize];
     let mut shards = offers.load(Relaxed);
     while shards != 0 {
         let shard = shards.trailing_zeros();
         let stock = &mut DEPOT[shard as usize].lock().stocks[class.number()];
         if stock.listed >= surplus.pages() {
-            return stock.gather(class, taker);
+            return stock.gather(None, class, taker, slots);
         }
         stock.offered[surplus as usize] = false;
         offers.fetch_and(!(1 << shard), Relaxed);
@@ -194,22 +160,20 @@ pub(super) fn take_surplus(class: Class, taker: Taker, surplus: Surplus) -> Opti
     None
 }
 
-/// Makes a page of a new extent, and takes its first blocks. If another thread was quicker, the
-/// extent goes back and the blocks come from that thread's page.
+/// Makes a page of a new extent, and takes its first blocks.
 ///
 /// # Safety
 /// The caller must give up an extent of the class's length and mark, with no owner.
-pub(super) unsafe fn add_page(extent: Extent, class: Class, taker: Taker) -> Option<Chain> {
+pub(super) unsafe fn add_page(extent: Extent, class: Class, taker: Taker, slots: &mut [Slot]) -> Option<usize> {
+    // The bits may be in memory that is not resident yet. That fault is taken before the lock.
+    if class.shape().bits_in_page() != 0 {
+        // SAFETY: the extent is the caller's.
+        unsafe { extent.start().add(extent.bytes() - 1).write_volatile(0) };
+    }
     let mut shard = DEPOT[taker.shard].lock();
     // SAFETY: the caller's promise.
     let page = unsafe { Page::new(extent, class, taker.shard) };
-    let needless = *shard.stocks[class.number()].carving.get_or_insert(page) != page;
-    let chain = carve(shard, class, taker);
-    if needless {
-        // SAFETY: nobody else has seen the page.
-        unsafe { release(page) };
-    }
-    chain
+    shard.stocks[class.number()].gather(Some(page), class, taker, slots)
 }
 
 /// # Safety
@@ -225,53 +189,33 @@ unsafe fn release(page: Page) {
     budget::discharge(bytes);
 }
 
-/// Keeps a batch whole for the next refill, if there is room. False if it went into its pages.
-pub(super) fn put_batch(class: Class, batch: Chain) -> bool {
-    if batch.len() == 0 {
-        return true;
-    }
-    // SAFETY: the chain has its first block.
-    let mut shard = DEPOT[unsafe { Page::of(batch.head()) }.shard()].lock();
-    shard.stocked[class.number() / 64] |= 1 << (class.number() % 64);
-    let stock = &mut shard.stocks[class.number()];
-    if let Some(place) = stock.batches.get_mut(usize::from(stock.batched)) {
-        *place = batch;
-        stock.batched += 1;
-        return true;
-    }
-    drop(shard);
-    put(class, batch);
-    false
-}
-
 /// Returns blocks to their pages, and pages that become empty to the reservoir.
-pub(super) fn put(class: Class, mut chain: Chain) {
-    let (page_bytes, half) = (class.shape().page_bytes as usize, class.shape().blocks / 2);
+///
+/// # Safety
+/// The caller must give up the blocks, which must be of `class`.
+pub(super) unsafe fn put(class: Class, mut blocks: &mut [Slot]) {
     let mut empty = PageList::EMPTY;
-    // Each round serves one shard, and sets the blocks of the others aside.
-    while chain.len() != 0 {
-        // SAFETY: the chain has its first block.
-        let shard = unsafe { Page::of(chain.head()) }.shard();
+    // Each round serves one shard, and moves the blocks of the others to the front.
+    while let Some(&first) = blocks.first() {
+        // SAFETY: the caller has the block.
+        let shard = unsafe { Page::of(first) }.shard();
         let stock = &mut DEPOT[shard].lock().stocks[class.number()];
-        let mut others = Chain::EMPTY;
-        while chain.len() != 0 {
+        let (mut at, mut others) = (0, 0);
+        while let Some(&block) = blocks.get(at) {
             // SAFETY: as above.
-            let page = unsafe { Page::of(chain.head()) };
-            let start = page.extent().start().addr().get();
-            let Some(run) = chain.take_run(|block, _| block.addr().wrapping_sub(start) < page_bytes) else { break };
+            let page = unsafe { Page::of(block) };
             if page.shard() != shard {
-                others.prepend(run);
+                blocks[others] = block;
+                (at, others) = (at + 1, others + 1);
                 continue;
             }
-            // SAFETY: the lock of the page's shard is held.
-            let state = unsafe { page.state() };
-            state.put(run);
-            let used = state.used;
-            stock.relist(page, (used != 0).then_some(if used > half { Fullness::Fuller } else { Fullness::Emptier }));
-            if used == 0 {
-                stock.carving.take_if(|carving| *carving == page);
-                // SAFETY: the page is out of its stock, and nobody has a block of it.
-                unsafe { empty.push(page) };
+            // SAFETY: the lock of the page's shard is held. An empty page is in no list, and nobody
+            // has a block of it.
+            unsafe {
+                at += page.put(class, &blocks[at..]);
+                if stock.file(page, class) == 0 {
+                    empty.push(page);
+                }
             }
         }
         for surplus in [Surplus::Some, Surplus::Plenty] {
@@ -279,25 +223,8 @@ pub(super) fn put(class: Class, mut chain: Chain) {
                 OFFERS[class.number()][surplus as usize].fetch_or(1 << shard, Relaxed);
             }
         }
-        chain = others;
+        blocks = &mut blocks[..others];
     }
     // SAFETY: the pages of this list are ours alone.
     empty.consume(|page| unsafe { release(page) });
-}
-
-/// Returns every batch of the first `count` shards to its pages.
-pub(super) fn unbatch(count: usize) {
-    for shard in &DEPOT[..count] {
-        let stocked = std::mem::take(&mut shard.lock().stocked);
-        for (word, mut bits) in stocked.into_iter().enumerate() {
-            while bits != 0 {
-                let class = Class::numbered((word * 64) as u8 + bits.trailing_zeros() as u8);
-                for _ in 0..BATCHES {
-                    let Some(batch) = shard.lock().stocks[class.number()].pop_batch() else { break };
-                    put(class, batch);
-                }
-                bits &= bits - 1;
-            }
-        }
-    }
 }

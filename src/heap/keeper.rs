@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
-use super::local::{LOCAL, Local};
+use super::local::{Local, local};
 use super::registry::{self, Sweep};
 use super::supply;
 use crate::budget::pressure::{self, Reclaim};
@@ -114,7 +114,7 @@ fn tick() {
 }
 
 fn run() {
-    LOCAL.with(|local| local.waits.set(false));
+    local().waits.set(false);
     let (mut ticks_left, mut next_tick) = (0, Instant::now());
     while ENABLED.load(Relaxed) {
         let seen = SIGNAL.load(Acquire);
@@ -174,7 +174,7 @@ pub(crate) fn watch_sizes(instance: &Account) -> Arc<Sizes> {
 /// Gets every account back under its target, as far as the reclaimers can. Not for use inside the
 /// allocator, or under a lock: without the background thread, it runs them here.
 pub(crate) fn request_relief() {
-    if pressure::is_watched() && !LOCAL.with(wait_for_round) {
+    if pressure::is_watched() && !wait_for_round(local()) {
         super::outside(|| without_waiting(relieve));
     }
 }
@@ -186,10 +186,10 @@ pub(crate) fn without_waiting<R>(work: impl FnOnce() -> R) -> R {
     impl Drop for Restore {
         #[inline]
         fn drop(&mut self) {
-            LOCAL.with(|local| local.waits.set(self.0));
+            local().waits.set(self.0);
         }
     }
-    let _restore = Restore(LOCAL.with(|local| local.waits.replace(false)));
+    let _restore = Restore(local().waits.replace(false));
     work()
 }
 

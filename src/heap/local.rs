@@ -3,16 +3,20 @@
 use std::cell::Cell;
 use std::ptr::NonNull;
 
-use super::bin::Bin;
-use super::chain::{Chain, Run};
+use super::bin::Slot;
 use super::class::{Class, FAST_MAX};
 use super::depot::{self, Taker};
 use super::registry::{self, Record};
-use super::thread::{CLOSED, ThreadHeap};
+use super::thread::{Event, ThreadHeap};
 use super::{keeper, start, supply};
 use crate::budget::{Refusal, Tag};
 use crate::os;
-use crate::sync::per_thread;
+use crate::sync::{global, per_thread};
+
+global! {
+    /// The heap of a thread that has none. It is only read, and sends every free to the general path.
+    static NO_HEAP: ThreadHeap = ThreadHeap::new();
+}
 
 /// It has no `Drop`, so it can be reached at any time, and in one instruction.
 ///
@@ -23,6 +27,8 @@ use crate::sync::per_thread;
 pub(super) struct Local {
     pub(super) plain_max: Cell<usize>,
     pub(super) fast_max: Cell<usize>,
+    /// The record's heap, or [`NO_HEAP`].
+    pub(super) fast_heap: Cell<&'static ThreadHeap>,
     record: Cell<Option<&'static Record>>,
     /// The entered owner, or `NONE`. See `meter` for the next two.
     pub(super) owner: Cell<Tag>,
@@ -41,9 +47,10 @@ pub(super) struct Local {
 }
 
 per_thread! {
-    pub(super) static LOCAL: Local = Local {
+    static LOCAL: Local = Local {
         plain_max: Cell::new(0),
         fast_max: Cell::new(0),
+        fast_heap: Cell::new(&NO_HEAP),
         record: Cell::new(None),
         owner: Cell::new(Tag::NONE),
         credit: Cell::new(0),
@@ -57,15 +64,15 @@ per_thread! {
     };
 }
 
-impl Local {
-    /// # Safety
-    /// `fast_max` must not be 0.
-    #[inline(always)]
-    pub(super) unsafe fn fast_heap(&self) -> &'static ThreadHeap {
-        // SAFETY: by the first equation.
-        &unsafe { self.record.get().unwrap_unchecked() }.heap
-    }
+/// This thread's state. Unlike `LOCAL.with`, it leaves no closure that the compiler may not inline.
+#[inline(always)]
+pub(super) fn local() -> &'static Local {
+    // SAFETY: it has no destructor, so it lasts as long as its thread, and it is not `Sync`, so the
+    // reference stays on that thread. No caller keeps it past its own return.
+    LOCAL.with(|local| unsafe { &*std::ptr::from_ref(local) })
+}
 
+impl Local {
     /// The thread's heap, made on first use. `None` after the exit hook, or without memory.
     #[inline]
     pub(super) fn heap(&self) -> Option<&'static ThreadHeap> {
@@ -88,6 +95,7 @@ impl Local {
 
     fn set_record(&self, record: Option<&'static Record>) {
         self.record.set(record);
+        self.fast_heap.set(record.map_or(&NO_HEAP, |record| &record.heap));
         self.fast_max.set(if record.is_some() { FAST_MAX } else { 0 });
         self.set_owner(self.owner.get());
     }
@@ -98,102 +106,80 @@ impl Local {
         self.plain_max.set(if owner == Tag::NONE { self.fast_max.get() } else { 0 });
     }
 
-    /// Opens the gate, and returns what has lain idle since it was last closed.
-    #[cold]
-    fn reopen(&self, heap: &ThreadHeap) {
-        let all = loop {
-            match heap.reopen() {
-                Some(all) => break all,
-                None => drop(registry::lock()),
-            }
-        };
-        // SAFETY: this is the heap's thread.
-        unsafe { heap.flush(all) };
-        keeper::note_activity();
-    }
-
-    /// Runs `work` on one of this thread's bins. It must not come back into the heap.
-    #[inline]
-    fn with_bin<R>(&self, heap: &ThreadHeap, class: Class, mut work: impl FnMut(&mut Bin) -> R) -> R {
-        loop {
-            // SAFETY: this is the heap's thread, and the callers below only move lists.
-            match unsafe { heap.with_bin(CLOSED, class, &mut work) } {
-                Some(result) => return result,
-                None => self.reopen(heap),
-            }
-        }
-    }
-
     /// Returns all of this thread's cached blocks to their pages.
     pub(super) fn flush(&self) {
         if let Some(record) = self.record.get() {
             // SAFETY: this is the heap's thread.
-            while !unsafe { record.heap.flush(true) } {
-                while record.heap.reopen().is_none() {
-                    drop(registry::lock());
-                }
-            }
+            unsafe { record.heap.flush() }
         }
     }
 
     /// Takes a block, from wherever it has to.
     #[inline]
     pub(super) fn take(&self, class: Class) -> Result<NonNull<u8>, Refusal> {
-        let heap = self.heap();
-        let want = match heap.map(|heap| self.with_bin(heap, class, |bin| bin.pop().ok_or_else(|| bin.grow(class)))) {
-            Some(Ok(block)) => return Ok(block),
-            Some(Err(capacity)) => capacity,
-            None => 1,
+        // SAFETY: this is the heap's thread.
+        self.heap().and_then(|heap| unsafe { heap.bins.pop(class) }).map_or_else(|| self.refill(class), Ok)
+    }
+
+    #[inline(never)]
+    fn refill(&self, class: Class) -> Result<NonNull<u8>, Refusal> {
+        let taker = Taker { shard: self.shard.get(), thread: self.thread.get() };
+        let fill = |slots: &mut [Slot]| {
+            depot::take(class, taker, slots).map_or_else(|| supply::blocks(self, class, taker, slots), Ok)
         };
-        let taker = Taker { shard: self.shard.get(), thread: self.thread.get(), want };
-        let mut chain = depot::take(class, taker).map_or_else(|| supply::blocks(self, class, taker), Ok)?;
-        let block = chain.pop().ok_or(Refusal::system(class.size()));
-        if let Some(heap) = heap {
-            chain = self.with_bin(heap, class, |bin| bin.replace(std::mem::replace(&mut chain, Chain::EMPTY), want));
-        }
-        if chain.len() != 0 {
-            depot::put(class, chain);
-        }
-        block
+        let block = match self.record.get() {
+            Some(record) => {
+                // SAFETY: this is the heap's thread. The supply may sweep, but never allocates or frees.
+                let (block, event) = unsafe { record.heap.refill(class, fill) };
+                report(event);
+                block?
+            }
+            None => {
+                let mut slot = [std::ptr::null_mut()];
+                fill(&mut slot)?;
+                slot[0]
+            }
+        };
+        NonNull::new(block).ok_or(Refusal::system(class.size()))
     }
 
     /// Frees a block, wherever it has to.
     ///
     /// # Safety
     /// The caller must give up a block of `class`.
+    #[inline]
     pub(super) unsafe fn put(&self, class: Class, block: *mut u8) {
-        let Some(heap) = self.heap() else {
-            // SAFETY: the caller's promise.
-            return depot::put(class, unsafe { Run::from_raw(block.cast(), block.cast(), 1) }.into());
-        };
-        // SAFETY: the caller's promise, and the closure runs once.
-        if !self.with_bin(heap, class, |bin| unsafe { bin.push(block) }) {
-            self.shed(class);
+        // SAFETY: the caller's promise, and this is the heap's thread.
+        unsafe {
+            match self.heap() {
+                Some(heap) if heap.bins.push(class, block) => {}
+                Some(heap) => report(heap.overflow(class, block)),
+                None => depot::put(class, &mut [block]),
+            }
         }
     }
+}
 
-    /// Passes on the surplus of a bin that has run over.
-    pub(super) fn shed(&self, class: Class) {
-        if let Some(record) = self.record.get()
-            && !depot::put_batch(class, self.with_bin(&record.heap, class, |bin| bin.shed(class)))
-        {
-            keeper::note_many_frees();
-        }
+#[inline]
+fn report(event: Event) {
+    match event {
+        Event::None => {}
+        Event::Reopened => keeper::note_activity(),
+        Event::Overflowed => keeper::note_many_frees(),
     }
 }
 
 /// The exit hook. Whatever the thread does afterwards goes straight to the depot.
 pub(crate) fn exit_thread() {
-    LOCAL.with(|local| {
-        local.flush();
-        local.exited.set(true);
-        local.thread.set(Tag::PROCESS);
-        if let Some(record) = local.record.get() {
-            local.set_record(None);
-            registry::lock().detach(record);
-            keeper::note_free();
-        }
-    });
+    let local = local();
+    local.exited.set(true);
+    local.thread.set(Tag::PROCESS);
+    if let Some(record) = local.record.get() {
+        local.set_record(None);
+        registry::lock().detach(record);
+        keeper::note_activity();
+        keeper::note_free();
+    }
 }
 
 /// Whether the program's plain allocations come here.
@@ -211,7 +197,7 @@ pub(crate) fn is_global() -> bool {
         local.reached.get()
     };
     ANSWER.get().copied().unwrap_or_else(|| {
-        let answer = super::outside(|| LOCAL.with(probe));
+        let answer = super::outside(|| probe(local()));
         *ANSWER.get_or_init(|| answer)
     })
 }

@@ -8,7 +8,7 @@
 use std::alloc::Layout;
 use std::ptr::NonNull;
 
-use super::local::{LOCAL, Local};
+use super::local::{Local, local};
 use super::{block, keeper};
 use crate::budget::{self, CREDIT_MAX, CREDIT_STEP, Mode, Refusal, Tag};
 
@@ -25,14 +25,14 @@ impl Payer {
     /// Allocates a block, whichever owner is entered. The layout must not be empty.
     pub(crate) fn allocate(self, layout: Layout) -> Result<NonNull<u8>, Refusal> {
         assert!(layout.size() != 0);
-        LOCAL.with(|local| block::allocate(local, layout, false, self))
+        block::allocate(local(), layout, false, self)
     }
 
     /// # Safety
     /// As for [`Owner::resize`](super::Owner::resize).
     pub(crate) unsafe fn resize(self, block: NonNull<u8>, old: Layout, new: Layout) -> Result<NonNull<u8>, Refusal> {
         // SAFETY: the caller's promise.
-        LOCAL.with(|local| unsafe { block::resize(local, block, old, new, self) })
+        unsafe { block::resize(local(), block, old, new, self) }
     }
 }
 
@@ -109,12 +109,12 @@ pub(super) fn scope<R>(owner: Tag, work: impl FnOnce() -> R) -> (R, isize) {
     impl Drop for Leave {
         #[inline]
         fn drop(&mut self) {
-            LOCAL.with(|local| local.switch(self.0.0, self.0.1));
+            local().switch(self.0.0, self.0.1);
         }
     }
-    let _leave = Leave(LOCAL.with(|local| local.switch(owner, 0)));
+    let _leave = Leave(local().switch(owner, 0));
     let result = work();
-    (result, LOCAL.with(|local| local.drawn.get() - local.credit.get() as isize))
+    (result, local().drawn.get() - local().credit.get() as isize)
 }
 
 /// Runs `work` with its allocations charged to this thread, whatever session, pool or work area is
@@ -136,5 +136,5 @@ pub fn outside<R>(work: impl FnOnce() -> R) -> R {
 /// The entered owner, if there is one.
 #[inline]
 pub(crate) fn current() -> Option<Tag> {
-    Some(LOCAL.with(|local| local.owner.get())).filter(|&owner| owner != Tag::NONE)
+    Some(local().owner.get()).filter(|&owner| owner != Tag::NONE)
 }

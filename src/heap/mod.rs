@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! small   the fast paths            thread  a thread's bins, and how another thread empties them
-//! block   every other path          depot   pages and batches of free blocks, shared in shards
+//! block   every other path          depot   the pages with free blocks, shared in shards
 //! meter   the current owner         supply  extents from the reservoir, under the process's limit
 //! ```
 //!
@@ -12,7 +12,6 @@
 mod audit;
 mod bin;
 mod block;
-mod chain;
 mod class;
 mod depot;
 mod handle;

@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::handle::RawAllocator;
-use super::local::LOCAL;
+use super::local::local;
 use super::meter::{self, Payer};
 use super::{block, keeper, registry, small};
 use crate::budget::{Account, Kind, Mode, Refusal};
@@ -60,11 +60,9 @@ impl Owner {
 
     /// Gives back the credit that this thread has drawn ahead.
     pub(crate) fn settle(&self) {
-        LOCAL.with(|local| {
-            if local.owner.get() == self.tag() {
-                local.settle(0);
-            }
-        });
+        if local().owner.get() == self.tag() {
+            local().settle(0);
+        }
         self.flush_home();
     }
 
@@ -81,17 +79,16 @@ impl Owner {
     #[inline]
     pub(crate) fn allocate(&self, layout: Layout, zeroed: bool) -> Result<NonNull<u8>, Refusal> {
         assert!(layout.size() != 0);
-        LOCAL.with(|local| {
-            let payer = self.payer(layout.size())?;
-            if !zeroed
+        let local = local();
+        let payer = self.payer(layout.size())?;
+        if !zeroed
                 && local.owner.get() == self.tag()
                 // SAFETY: the layout is not empty, and this owner is entered.
                 && let Some(block) = unsafe { small::take_tagged(local, layout.size(), layout.align()) }
-            {
-                return Ok(block);
-            }
-            block::allocate(local, layout, zeroed, payer)
-        })
+        {
+            return Ok(block);
+        }
+        block::allocate(local, layout, zeroed, payer)
     }
 
     /// Resizes a block within every limit. Shrinking is refused only if the process has no room.
@@ -100,14 +97,13 @@ impl Owner {
     /// The caller must have a block of the heap with the old layout, and give it up if this
     /// succeeds. The new layout must not be empty.
     pub(crate) unsafe fn resize(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Result<NonNull<u8>, Refusal> {
-        LOCAL.with(|local| {
-            let payer = match new.size() < old.size() {
-                true => Payer { tag: self.tag(), mode: Mode::Quiet },
-                false => self.payer(new.size())?,
-            };
-            // SAFETY: the caller's promise.
-            unsafe { block::resize(local, block, old, new, payer) }
-        })
+        let local = local();
+        let payer = match new.size() < old.size() {
+            true => Payer { tag: self.tag(), mode: Mode::Quiet },
+            false => self.payer(new.size())?,
+        };
+        // SAFETY: the caller's promise.
+        unsafe { block::resize(local, block, old, new, payer) }
     }
 
     /// Frees a block of any owner.
@@ -126,17 +122,16 @@ impl Owner {
         if bytes > isize::MAX as usize >> (usize::BITS / 4) {
             return Err(Refusal::system(bytes));
         }
-        LOCAL.with(|local| {
-            local.pay(self.tag(), bytes, mode)?;
-            STATED.fetch_add(bytes, Relaxed);
-            keeper::wait_if_pressed(local);
-            Ok(())
-        })
+        let local = local();
+        local.pay(self.tag(), bytes, mode)?;
+        STATED.fetch_add(bytes, Relaxed);
+        keeper::wait_if_pressed(local);
+        Ok(())
     }
 
     pub(crate) fn uncharge(&self, bytes: usize) {
         STATED.fetch_sub(bytes, Relaxed);
-        LOCAL.with(|local| local.refund(self.tag(), bytes));
+        local().refund(self.tag(), bytes);
     }
 }
 

@@ -1,8 +1,8 @@
-//! A page: an extent that is cut into blocks of one class.
+//! A page: an extent that is cut into blocks of one class, with a bit for each block that is free.
+//!
+//! The bits stand in the extent's second descriptor, or at the end of the page if they need more room.
 
-use std::ptr::NonNull;
-
-use super::chain::{Block, Chain, Run};
+use super::bin::Slot;
 use super::class::Class;
 use crate::reservoir::Extent;
 
@@ -15,27 +15,26 @@ struct Record {
     shard: u8,
 }
 
-/// Guarded by the lock of the page's shard.
+/// Guarded by the lock of the page's shard, as are the bits.
 ///
 /// ```text
-/// carved = used + free.len ≤ the class's blocks      used = live + in bins + in batches
+/// used + the bits that are set = the class's blocks      used = live + in bins
 /// ```
-#[repr(C, packed(2))]
 #[derive(Clone, Copy)]
 pub(super) struct State {
-    free: *mut Block,
-    /// The end of `free`, if that is not empty.
-    last_free: *mut Block,
+    bits: *mut u64,
     next: Option<Page>,
     previous: Option<Page>,
     pub(super) used: u16,
-    pub(super) carved: u16,
+    /// No word before this one has a bit set.
+    cursor: u16,
     /// Which of its class's lists the page is in.
     pub(super) list: Option<Fullness>,
 }
 
 /// Pages that are more than half full are reused first, so that the others can drain.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
 pub(super) enum Fullness {
     Fuller,
     Emptier,
@@ -50,13 +49,25 @@ pub(super) struct Page(Extent);
 unsafe impl Send for Page {}
 
 impl Page {
+    /// A page with every block free.
+    ///
     /// # Safety
     /// The caller must own the extent, whose length must be that of the class's pages.
     pub(super) unsafe fn new(extent: Extent, class: Class, shard: usize) -> Self {
-        let null = std::ptr::null_mut();
-        let state = State { free: null, last_free: null, next: None, previous: None, used: 0, carved: 0, list: None };
-        // SAFETY: the caller's promise.
-        unsafe { extent.state::<Record>().write(Record { state, class: class.number() as u8, shard: shard as u8 }) };
+        let (blocks, in_page) = (usize::from(class.shape().blocks), class.shape().bits_in_page());
+        // SAFETY: the caller's promise, and the shape leaves room for the bits in one of the places.
+        unsafe {
+            let bits: *mut u64 = match in_page {
+                0 => extent.annex(),
+                _ => extent.start().add(extent.bytes() - in_page).as_ptr().cast(),
+            };
+            bits.write_bytes(0xff, blocks / 64);
+            if blocks % 64 != 0 {
+                bits.add(blocks / 64).write((1 << (blocks % 64)) - 1);
+            }
+            let state = State { bits, next: None, previous: None, used: 0, cursor: 0, list: None };
+            extent.state::<Record>().write(Record { state, class: class.number() as u8, shard: shard as u8 });
+        }
         Self(extent)
     }
 
@@ -68,11 +79,11 @@ impl Page {
     }
 
     /// # Safety
-    /// The caller must have `block`, live or in a chain.
+    /// The caller must have `block`, live or in a bin.
     #[inline]
-    pub(super) unsafe fn of(block: *mut Block) -> Self {
+    pub(super) unsafe fn of(block: *mut u8) -> Self {
         // SAFETY: such a block keeps its page in use.
-        Self(unsafe { Extent::of(block.cast()) })
+        Self(unsafe { Extent::of(block) })
     }
 
     #[inline]
@@ -100,65 +111,90 @@ impl Page {
         unsafe { &mut (*self.0.state::<Record>()).state }
     }
 
-    /// A copy of the state, for a caller that holds every shard's lock.
+    /// The blocks in use, for a caller that holds every shard's lock.
     ///
     /// # Safety
-    /// Nobody may be writing to the state.
-    pub(super) unsafe fn snapshot(self) -> State {
+    /// Nobody may be writing to the count.
+    pub(super) unsafe fn used(self) -> usize {
         // SAFETY: the caller's promise. A page that is not set up yet has zeros, which are valid.
-        unsafe { (*self.0.state::<Record>()).state }
+        unsafe { (*self.0.state::<Record>()).state.used }.into()
     }
 
-    /// The address of the block with this number, which must be in the page.
-    pub(super) fn block(self, number: usize, class: Class) -> NonNull<u8> {
-        self.0.start().map_addr(|start| start.saturating_add(number * class.size()))
-    }
-}
-
-impl State {
-    fn free_len(&self) -> usize {
-        usize::from(self.carved - self.used)
-    }
-
-    /// Takes back blocks of this page.
-    #[inline]
-    pub(super) fn put(&mut self, run: Run) {
-        if self.free.is_null() {
-            self.last_free = run.last();
-        }
-        // SAFETY: the page owns its list, and the equation gives its length.
-        let mut free = unsafe { Chain::from_raw(self.free, self.free_len()) };
-        free.prepend(run);
-        (self.free, self.used) = (free.head(), self.carved - free.len() as u16);
-    }
-
-    /// Hands out all of the freed blocks.
-    #[inline]
-    pub(super) fn take(&mut self) -> Option<Run> {
-        let (first, len) = (NonNull::new(self.free)?.as_ptr(), self.free_len());
-        (self.free, self.used) = (std::ptr::null_mut(), self.carved);
-        // SAFETY: the page owned the list, and has just let go of it.
-        Some(unsafe { Run::from_raw(first, self.last_free, len) })
-    }
-
-    /// Checks the list of freed blocks against the counts.
-    pub(super) fn check(&self, page: Page) -> Result<(), &'static str> {
-        let (class, start) = (page.class(), page.extent().start().addr().get());
-        if self.used > self.carved || self.carved > class.shape().blocks || { self.list }.is_some()
-            == self.free.is_null()
-        {
-            return Err("a page's counts disagree");
-        }
-        let mut block = self.free;
-        for _ in 0..self.free_len() {
+    /// Takes back the blocks at the start of `blocks` that lie in this page, and says how many.
+    ///
+    /// # Safety
+    /// As for [`Page::state`]. The caller gives up those blocks, and `class` must be the page's.
+    #[inline(always)]
+    pub(super) unsafe fn put(self, class: Class, blocks: &[Slot]) -> usize {
+        let (start, shape) = (self.0.start().addr().get(), class.shape());
+        let (bytes, reciprocal) = (shape.page_bytes as usize, u64::from(shape.reciprocal));
+        // SAFETY: the caller's promise.
+        let state = unsafe { self.state() };
+        let (bits, mut count) = (state.bits, 0);
+        for block in blocks {
             let offset = block.addr().wrapping_sub(start);
-            if !offset.is_multiple_of(class.size()) || offset / class.size() >= usize::from(self.carved) {
-                return Err("a page's list of free blocks leads out of the page");
+            if offset >= bytes {
+                break;
             }
-            // SAFETY: it is a free block of this page.
-            block = unsafe { (*block).next };
+            let number = ((offset as u64 * reciprocal) >> 32) as usize;
+            // SAFETY: it is a block of this page, so it has a bit.
+            unsafe { *bits.add(number / 64) |= 1 << (number % 64) };
+            count += 1;
         }
-        block.is_null().then_some(()).ok_or("a page has more free blocks than it counts")
+        (state.used, state.cursor) = (state.used - count as u16, 0);
+        count
+    }
+
+    /// Writes free blocks to the end of `slots`, the lowest last, and says how many.
+    ///
+    /// # Safety
+    /// As for [`Page::state`], and `class` must be the page's.
+    #[inline(always)]
+    pub(super) unsafe fn take(self, class: Class, slots: &mut [Slot]) -> usize {
+        // SAFETY: the caller's promise.
+        let state = unsafe { self.state() };
+        let (size, count) = (class.size(), slots.len().min(usize::from(class.shape().blocks - state.used)));
+        let first = slots.len() - count;
+        let (mut slots, mut word) = (&mut slots[first..], usize::from(state.cursor));
+        loop {
+            // SAFETY: as many bits are set from the cursor on as there are slots left, or more.
+            let place = unsafe { &mut *state.bits.add(word) };
+            let (mut bits, block) = (*place, self.0.start().as_ptr().wrapping_add(word * 64 * size));
+            if bits == u64::MAX && slots.len() >= 64 {
+                let whole;
+                (slots, whole) = slots.split_at_mut(slots.len() - 64);
+                whole.iter_mut().enumerate().for_each(|(at, slot)| *slot = block.wrapping_add((63 - at) * size));
+                bits = 0;
+            }
+            while bits != 0 {
+                let [rest @ .., slot] = slots else { break };
+                (*slot, slots) = (block.wrapping_add(bits.trailing_zeros() as usize * size), rest);
+                bits &= bits - 1;
+            }
+            *place = bits;
+            if slots.is_empty() {
+                break;
+            }
+            word += 1;
+        }
+        (state.used, state.cursor) = (state.used + count as u16, word as u16);
+        count
+    }
+
+    /// Checks the bits against the counts.
+    ///
+    /// # Safety
+    /// The page must be set up, and nobody may be writing to its state.
+    pub(super) unsafe fn check(self) -> Result<(), &'static str> {
+        let blocks = usize::from(self.class().shape().blocks);
+        // SAFETY: the caller's promise.
+        let (state, bits) = unsafe {
+            let state = (*self.0.state::<Record>()).state;
+            (state, std::slice::from_raw_parts(state.bits, blocks.div_ceil(64)))
+        };
+        let free: usize = bits.iter().skip(state.cursor.into()).map(|word| word.count_ones() as usize).sum();
+        let agree = free + usize::from(state.used) == blocks && state.list.is_some() == (free != 0);
+        agree.then_some(()).ok_or("a page's free blocks do not match its count")
     }
 }
 

@@ -1,18 +1,22 @@
 //! All of the threads' heaps, and the sweep that empties those of idle threads.
 //!
 //! Heaps are reused and never unmapped, so a thread that ends without its exit hook, or that a
-//! `fork` left behind, costs a record and harms nothing.
+//! `fork` left behind, costs a record and harms nothing. A few heaps of threads that have exited
+//! stay *warm* until the next sweep, with their blocks, for the threads that follow.
 
 use std::cell::UnsafeCell;
 use std::ptr::NonNull;
 
 use super::depot::{self, SHARDS};
-use super::thread::{Found, ThreadHeap};
+use super::local::local;
+use super::thread::{AREA, ThreadHeap};
 use crate::budget::{self, Account, Tag};
 use crate::os;
 use crate::sync::{Lock, LockGuard, global, heavy_fence};
 
-/// A heap with what the registry knows of it.
+const WARM_MAX: usize = 8;
+
+/// A heap with what the registry knows of it. The area of its stacks follows it.
 #[repr(C)]
 pub(super) struct Record {
     pub(super) heap: ThreadHeap,
@@ -29,12 +33,15 @@ struct Entry {
     next: Link,
     previous: Link,
     shard: usize,
+    area: NonNull<u8>,
     account: Option<Account>,
 }
 
 pub(super) struct Registry {
     running: Link,
-    unused: Link,
+    warm: Link,
+    warm_count: usize,
+    cold: Link,
     /// The threads of each shard, and how many shards were ever used.
     threads: [u32; SHARDS],
     shards: usize,
@@ -46,7 +53,9 @@ pub(super) struct Registry {
 global! {
     static REGISTRY: Lock<Registry> = Lock::new(Registry {
         running: None,
-        unused: None,
+        warm: None,
+        warm_count: 0,
+        cold: None,
         threads: [0; SHARDS],
         shards: 1,
         shards_max: 0,
@@ -62,19 +71,23 @@ pub(super) fn lock() -> LockGuard<'static, Registry> {
 /// # Safety
 /// As for `Lock::hold_for_fork`.
 pub(super) unsafe fn hold_for_fork(held: bool) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller's promise. When the locks are given up, this thread holds the registry's.
     unsafe {
-        REGISTRY.hold_for_fork(held);
+        let mut registry = if held { REGISTRY.lock() } else { REGISTRY.assume_held() };
+        registry.each(|heap| heap.hold_for_fork(held));
         depot::hold_for_fork(SHARDS, held);
+        if held {
+            std::mem::forget(registry);
+        }
     }
 }
 
 /// How hard a sweep tries.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Sweep {
-    /// Empties the heaps that were not used since the last sweep.
+    /// Empties the bins that were not used since the last sweep.
     Idle,
-    /// Empties every heap that is not in use at this instant.
+    /// Empties every bin that is not in use at this instant.
     All,
 }
 
@@ -99,12 +112,20 @@ impl Registry {
 
     /// Returns whether every heap is now empty.
     pub(super) fn sweep(&mut self, how: Sweep) -> bool {
-        let (mut seized, mut empty) = (false, true);
-        self.each(|heap| seized |= heap.close(how == Sweep::All) == Found::Idle);
-        let fenced = seized && heavy_fence();
-        // SAFETY: the fence came after each `close`.
-        self.each(|heap| empty &= unsafe { heap.release(fenced) });
-        depot::unbatch(self.shards);
+        while let Some(record) = self.take_warm() {
+            self.cool(record);
+        }
+        self.pass(how) || (how == Sweep::All && self.pass(how))
+    }
+
+    fn pass(&mut self, how: Sweep) -> bool {
+        let (mut fenced, mut empty, own) = (None, true, local().fast_heap.get());
+        self.each(|heap| {
+            let mut fence = || std::ptr::eq(heap, own) || *fenced.get_or_insert_with(heavy_fence);
+            // SAFETY: passes do not overlap, so the fence comes after the last one. A thread that closes
+            // its own bins sees that in its own later pops.
+            empty &= unsafe { heap.sweep(how == Sweep::All, &mut fence) };
+        });
         empty
     }
 
@@ -112,36 +133,32 @@ impl Registry {
     /// made: whoever is handed such a block then sees the change too.
     pub(super) fn check_marks(&mut self) {
         if !std::mem::replace(&mut self.marks, true) {
-            self.each(ThreadHeap::check_marks);
+            self.each(|heap| heap.check_marks(true));
         }
     }
 
     /// Gives a new thread a heap, a shard and an account.
     pub(super) fn attach(&mut self) -> Option<(&'static Record, usize, Tag)> {
-        if self.unused.is_none() {
-            self.make_records()?;
-        }
-        let (record, account) = (self.unused?, Account::open_thread(os::thread_id())?);
-        self.unused = self.entry(record).next;
+        let account = Account::open_thread(os::thread_id())?;
+        let record = self.take_warm().or_else(|| self.take_cold())?;
         if self.shards_max == 0 {
             self.shards_max = SHARDS.min(2 * os::cpus());
         }
-        let shard = (0..self.shards_max).min_by_key(|&shard| self.threads[shard]).unwrap_or(0);
+        let last = self.entry(record).shard;
+        let shard = (0..self.shards_max).min_by_key(|&shard| (self.threads[shard], shard != last)).unwrap_or(0);
         self.threads[shard] += 1;
         self.shards = self.shards.max(shard + 1);
         let (next, tag) = (self.running.replace(record), account.tag());
-        *self.entry(record) = Entry { next, previous: None, shard, account: Some(account) };
+        let entry = self.entry(record);
+        (entry.next, entry.previous, entry.shard, entry.account) = (next, None, shard, Some(account));
         if let Some(next) = next {
             self.entry(next).previous = Some(record);
         }
-        record.heap.reopen();
-        if self.marks {
-            record.heap.check_marks();
-        }
+        record.heap.check_marks(self.marks);
         Some((record, shard, tag))
     }
 
-    /// Takes back an empty heap, and closes its thread's account.
+    /// Takes back the heap of a thread that will not use it again, and closes that thread's account.
     pub(super) fn detach(&mut self, record: &'static Record) {
         let Entry { next, previous, shard, .. } = *self.entry(record);
         match previous {
@@ -152,21 +169,49 @@ impl Registry {
             self.entry(next).previous = previous;
         }
         self.threads[shard] -= 1;
-        let next = self.unused.replace(record);
-        *self.entry(record) = Entry { next, previous: None, shard, account: None };
+        self.entry(record).account = None;
+        if self.warm_count == WARM_MAX {
+            return self.cool(record);
+        }
+        self.entry(record).next = self.warm.replace(record);
+        self.warm_count += 1;
     }
 
-    fn make_records(&mut self) -> Option<()> {
-        let count = if cfg!(granule_loom) { 1 } else { os::page_size().max(16 << 10) / size_of::<Record>() };
-        let records: NonNull<Record> = budget::map_bookkeeping(count * size_of::<Record>())?.cast();
-        for index in 0..count {
-            let entry = UnsafeCell::new(Entry { next: self.unused, previous: None, shard: 0, account: None });
-            // SAFETY: the mapping is new, has room for `count` records, and is never unmapped.
-            self.unused = Some(unsafe {
-                records.add(index).write(Record { heap: ThreadHeap::new(), entry });
-                records.add(index).as_ref()
-            });
+    fn take_warm(&mut self) -> Link {
+        let record = self.warm?;
+        (self.warm, self.warm_count) = (self.entry(record).next, self.warm_count - 1);
+        Some(record)
+    }
+
+    /// Empties a heap that is in no list, and returns the memory of its stacks.
+    fn cool(&mut self, record: &'static Record) {
+        let area = self.entry(record).area;
+        let lead = area.addr().get().wrapping_neg() % os::page_size();
+        // SAFETY: the heap has no owner, and its stacks are forgotten before their pages are discarded.
+        // The mapping ends at a page boundary, and so does the range.
+        unsafe {
+            record.heap.flush();
+            record.heap.reset(area);
+            if lead < AREA {
+                os::discard(area.add(lead), (AREA - lead).next_multiple_of(os::page_size()));
+            }
         }
-        Some(())
+        self.entry(record).next = self.cold.replace(record);
+    }
+
+    fn take_cold(&mut self) -> Link {
+        if let Some(record) = self.cold {
+            self.cold = self.entry(record).next;
+            return Some(record);
+        }
+        let record: NonNull<Record> = budget::map_bookkeeping(size_of::<Record>(), AREA)?.cast();
+        // SAFETY: the mapping is new, has room for a record and its area, and is never unmapped.
+        unsafe {
+            let area = record.add(1).cast();
+            let entry = UnsafeCell::new(Entry { next: None, previous: None, shard: 0, area, account: None });
+            record.write(Record { heap: ThreadHeap::new(), entry });
+            record.as_ref().heap.reset(area);
+            Some(record.as_ref())
+        }
     }
 }

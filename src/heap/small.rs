@@ -9,8 +9,7 @@ use std::ptr::{self, NonNull};
 
 use super::block;
 use super::class::{Class, last_offset, tag_room};
-use super::local::{LOCAL, Local};
-use super::thread::{CLOSED, MARKS};
+use super::local::{Local, local};
 use crate::budget::{CREDIT_MAX, Tag};
 use crate::os;
 use crate::reservoir::mark_of;
@@ -19,30 +18,28 @@ use crate::reservoir::mark_of;
 /// As for `GlobalAlloc::alloc`.
 #[inline(always)]
 pub(crate) unsafe fn alloc(layout: Layout) -> *mut u8 {
-    let (size, align) = (layout.size(), layout.align());
-    LOCAL.with(|local| {
-        let last = last_offset(size, align);
-        // SAFETY: the comparison shows that there is a heap and bounds `last`; the layout is valid.
-        unsafe {
-            if last >= local.plain_max.get() {
-                return alloc_owned(size, align, local);
-            }
-            match local.fast_heap().with_bin(CLOSED, Class::fast(last), |bin| bin.pop()) {
-                Some(Some(block)) => block.as_ptr(),
-                _ => alloc_slow(size, align, local, false),
-            }
+    let (size, align, local) = (layout.size(), layout.align(), local());
+    let last = last_offset(size, align);
+    // SAFETY: the comparison shows that there is a heap and bounds `last`; the layout is valid.
+    unsafe {
+        if last >= local.plain_max.get() {
+            return alloc_owned(size, align);
         }
-    })
+        match local.fast_heap.get().bins.pop(Class::fast(last)) {
+            Some(block) => block.as_ptr(),
+            None => alloc_slow(size, align, false),
+        }
+    }
 }
 
 /// The fast path inside an owner.
 #[inline(never)]
-unsafe extern "C" fn alloc_owned(size: usize, align: usize, local: &Local) -> *mut u8 {
+unsafe extern "C" fn alloc_owned(size: usize, align: usize) -> *mut u8 {
     // SAFETY: the caller's layout is valid. Below `fast_max`, only an entered owner leads here.
     unsafe {
-        match take_tagged(local, size, align) {
+        match take_tagged(local(), size, align) {
             Some(block) => block.as_ptr(),
-            None => alloc_slow(size, align, local, false),
+            None => alloc_slow(size, align, false),
         }
     }
 }
@@ -61,7 +58,7 @@ pub(super) unsafe fn take_tagged(local: &Local, size: usize, align: usize) -> Op
     unsafe {
         let class = Class::fast(last + room).tagged();
         let credit = local.credit.get().checked_sub(class.size())?;
-        let block = local.fast_heap().with_bin(CLOSED, class, |bin| bin.pop())??;
+        let block = local.fast_heap.get().bins.pop(class)?;
         local.credit.set(credit);
         block.cast::<Tag>().write(local.owner.get());
         Some(block.add(room))
@@ -70,7 +67,8 @@ pub(super) unsafe fn take_tagged(local: &Local, size: usize, align: usize) -> Op
 
 #[cold]
 #[inline(never)]
-unsafe extern "C" fn alloc_slow(size: usize, align: usize, local: &Local, zeroed: bool) -> *mut u8 {
+unsafe extern "C" fn alloc_slow(size: usize, align: usize, zeroed: bool) -> *mut u8 {
+    let local = local();
     // SAFETY: the parts come from a layout.
     let layout = unsafe { Layout::from_size_align_unchecked(size, align) };
     local.reached.set(true);
@@ -84,7 +82,7 @@ pub(crate) unsafe fn alloc_zeroed(layout: Layout) -> *mut u8 {
     // SAFETY: the caller's promise, and a block has room for its layout.
     unsafe {
         if layout.size() > super::class::FAST_MAX {
-            return LOCAL.with(|local| alloc_slow(layout.size(), layout.align(), local, true));
+            return alloc_slow(layout.size(), layout.align(), true);
         }
         let block = alloc(layout);
         if !block.is_null() {
@@ -98,102 +96,89 @@ pub(crate) unsafe fn alloc_zeroed(layout: Layout) -> *mut u8 {
 /// As for `GlobalAlloc::dealloc`.
 #[inline(always)]
 pub(crate) unsafe fn dealloc(block: *mut u8, layout: Layout) {
-    let (size, align) = (layout.size(), layout.align());
-    LOCAL.with(|local| {
-        let last = last_offset(size, align);
-        // SAFETY: the comparison shows that there is a heap and bounds `last`. While no mark needs
-        // checking, every small block is plain, and its layout gives its class.
-        unsafe {
-            if last >= local.fast_max.get() {
-                return dealloc_slow(block, size, align, local);
-            }
-            let class = Class::fast(last);
-            match local.fast_heap().with_bin(CLOSED | MARKS, class, |bin| bin.push(block)) {
-                Some(true) => {}
-                Some(false) => shed(local, class),
-                None => dealloc_marked(block, last, align, local),
-            }
+    let (size, align, heap) = (layout.size(), layout.align(), local().fast_heap.get());
+    let last = last_offset(size, align);
+    // SAFETY: the comparison shows that the heap is this thread's and bounds `last`. While no mark
+    // needs checking, every small block is plain, and its layout gives its class.
+    unsafe {
+        if last >= heap.plain_max() {
+            return dealloc_marked(block, size, align);
         }
-    });
+        if !heap.bins.push(Class::fast(last), block) {
+            dealloc_slow(block, size, align);
+        }
+    }
 }
 
-/// The fast path once there are owners. `last` must be below `fast_max`.
+/// The fast path once there are owners.
 #[inline(never)]
-unsafe extern "C" fn dealloc_marked(block: *mut u8, last: usize, align: usize, local: &Local) {
-    // SAFETY: the block is small and in use, and its page's mark says whether a tag precedes it.
-    // A size of `last + 1` has the same class as the true one.
+unsafe extern "C" fn dealloc_marked(block: *mut u8, size: usize, align: usize) {
+    let (last, local) = (last_offset(size, align), local());
+    // SAFETY: the comparison shows that there is a heap and that the block is small. It is in use,
+    // so its page's mark says whether a tag precedes it.
     unsafe {
-        let heap = local.fast_heap();
+        if last >= local.fast_max.get() {
+            return dealloc_slow(block, size, align);
+        }
+        let bins = &local.fast_heap.get().bins;
         if !mark_of(block).is_tagged() {
-            let class = Class::fast(last);
-            return match heap.with_bin(CLOSED, class, |bin| bin.push(block)) {
-                Some(true) => {}
-                Some(false) => shed(local, class),
-                None => dealloc_slow(block, last + 1, align, local),
-            };
+            if !bins.push(Class::fast(last), block) {
+                dealloc_slow(block, size, align);
+            }
+            return;
         }
         let room = tag_room(align);
         let (start, class) = (block.sub(room), Class::fast(last + room).tagged());
         let tag = start.cast::<Tag>().read();
-        let Some(fits) = heap.with_bin(CLOSED, class, |bin| bin.push(start)) else {
-            return dealloc_slow(block, last + 1, align, local);
-        };
+        if !bins.push(class, start) {
+            return dealloc_slow(block, size, align);
+        }
         let credit = local.credit.get() + class.size();
-        if tag != local.owner.get() || credit > CREDIT_MAX || !fits {
-            return finish_tagged(local, class, tag, fits);
+        if tag != local.owner.get() || credit > CREDIT_MAX {
+            return refund(tag, class.size());
         }
         local.credit.set(credit);
     }
 }
 
 #[inline(never)]
-extern "C" fn finish_tagged(local: &Local, class: Class, tag: Tag, fits: bool) {
-    local.refund(tag, class.size());
-    if !fits {
-        shed(local, class);
-    }
+extern "C" fn refund(tag: Tag, bytes: usize) {
+    local().refund(tag, bytes);
 }
 
 #[cold]
 #[inline(never)]
-extern "C" fn shed(local: &Local, class: Class) {
-    os::keeping_errno(|| local.shed(class));
-}
-
-#[cold]
-#[inline(never)]
-unsafe extern "C" fn dealloc_slow(block: *mut u8, size: usize, align: usize, local: &Local) {
+unsafe extern "C" fn dealloc_slow(block: *mut u8, size: usize, align: usize) {
     // SAFETY: the caller gives up a block of this layout.
     os::keeping_errno(|| unsafe {
-        block::free(local, NonNull::new_unchecked(block), Layout::from_size_align_unchecked(size, align));
+        block::free(local(), NonNull::new_unchecked(block), Layout::from_size_align_unchecked(size, align));
     });
 }
 
 /// # Safety
 /// As for `GlobalAlloc::realloc`.
-#[inline]
+#[inline(always)]
 pub(crate) unsafe fn realloc(block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-    let (size, align) = (layout.size(), layout.align());
-    LOCAL.with(|local| {
-        let (last, new_last) = (last_offset(size, align), last_offset(new_size, align));
-        // SAFETY: the comparison shows that there is a heap and that both layouts are small. The
-        // old block is the caller's to give up, and a new one does not overlap it.
-        unsafe {
-            if last | new_last >= local.fast_max.get() {
-                return realloc_slow(block, size, align, new_size, local);
-            }
-            let room = if local.fast_heap().checks_marks() && mark_of(block).is_tagged() { tag_room(align) } else { 0 };
-            if Class::fast(last + room) == Class::fast(new_last + room) {
-                return block;
-            }
-            let moved = alloc(Layout::from_size_align_unchecked(new_size, align));
-            if !moved.is_null() {
-                copy_small(block, moved, size.min(new_size));
-                dealloc(block, layout);
-            }
-            moved
+    let (size, align, local) = (layout.size(), layout.align(), local());
+    let (last, new_last) = (last_offset(size, align), last_offset(new_size, align));
+    // SAFETY: the comparison shows that there is a heap and that both layouts are small. The old
+    // block is the caller's to give up, and a new one does not overlap it.
+    unsafe {
+        if last | new_last >= local.fast_max.get() {
+            return realloc_slow(block, size, align, new_size);
         }
-    })
+        let tagged = local.fast_heap.get().plain_max() == 0 && mark_of(block).is_tagged();
+        let room = if tagged { tag_room(align) } else { 0 };
+        if Class::fast(last + room) == Class::fast(new_last + room) {
+            return block;
+        }
+        let moved = alloc(Layout::from_size_align_unchecked(new_size, align));
+        if !moved.is_null() {
+            copy_small(block, moved, size.min(new_size));
+            dealloc(block, layout);
+        }
+        moved
+    }
 }
 
 /// Copies between two small blocks. Their classes are whole words, so short ones need no call.
@@ -210,13 +195,8 @@ unsafe fn copy_small(from: *mut u8, to: *mut u8, len: usize) {
 }
 
 #[inline(never)]
-unsafe extern "C" fn realloc_slow(
-    block: *mut u8,
-    size: usize,
-    align: usize,
-    new_size: usize,
-    local: &Local,
-) -> *mut u8 {
+unsafe extern "C" fn realloc_slow(block: *mut u8, size: usize, align: usize, new_size: usize) -> *mut u8 {
+    let local = local();
     // SAFETY: the caller has a block of the old layout, and promises that the new one is valid.
     let moved = os::keeping_errno(|| unsafe {
         let [old, new] = [size, new_size].map(|size| Layout::from_size_align_unchecked(size, align));

@@ -1,11 +1,11 @@
 //! Getting memory from the reservoir: reuse first, then growth, and at the limit reclaim first,
 //! then refusal.
 
-use super::chain::Chain;
+use super::bin::Slot;
 use super::class::Class;
 use super::depot::{self, Surplus, Taker};
 use super::keeper;
-use super::local::{LOCAL, Local};
+use super::local::{Local, local};
 use super::registry::{self, Sweep};
 use crate::budget::{self, Need, Refusal, Tag};
 use crate::reservoir::{self, Mark, SLICE, Source};
@@ -23,7 +23,7 @@ global! {
 
 /// Returns the cached blocks of every thread to their pages, and empty pages to the reservoir.
 pub(crate) fn flush() {
-    LOCAL.with(Local::flush);
+    local().flush();
     registry::sweep(Sweep::All);
 }
 
@@ -123,43 +123,43 @@ pub(super) fn extend<T>(
     Ok(extended)
 }
 
-/// Finds blocks when the taker's own shard has none.
+/// Finds blocks when the taker's own shard has none, as `depot::take` would.
 #[inline(never)]
-pub(super) fn blocks(local: &Local, class: Class, taker: Taker) -> Result<Chain, Refusal> {
+pub(super) fn blocks(local: &Local, class: Class, taker: Taker, slots: &mut [Slot]) -> Result<usize, Refusal> {
+    if let Some(count) = depot::take_surplus(class, taker, Surplus::Plenty, slots) {
+        return Ok(count);
+    }
     let bytes = class.shape().page_bytes as usize;
     let mark = if class.is_tagged() { Mark::TAGGED } else { Mark::PLAIN };
     let claim = |source| reservoir::claim(bytes, SLICE, mark, Tag::NONE, source);
-    if let Some(chain) = depot::take_surplus(class, taker, Surplus::Plenty) {
-        return Ok(chain);
-    }
     note_turnover(local, bytes);
     // Blocks of other shards share cache lines with other threads, so a dirty page is better than a few.
     let page = match budget::admit(bytes, Need::SmallBlocks, false) {
         Ok(()) => match reuse(bytes, &claim) {
             Some(page) => Ok(page),
-            None => match depot::take_surplus(class, taker, Surplus::Some) {
-                Some(chain) => {
+            None => match depot::take_surplus(class, taker, Surplus::Some, slots) {
+                Some(count) => {
                     budget::discharge(bytes);
-                    return Ok(chain);
+                    return Ok(count);
                 }
                 None => grow(bytes, &claim),
             },
         },
-        Err(_) => match scavenge(class, taker) {
-            Some(chain) => return Ok(chain),
+        Err(_) => match scavenge(class, taker, slots) {
+            Some(count) => return Ok(count),
             None => obtain(local, bytes, Need::SmallBlocks, claim),
         },
     };
     match page {
         // SAFETY: the extent was just claimed, for this class.
-        Ok(page) => unsafe { depot::add_page(page.memory, class, taker) }.ok_or(Refusal::system(bytes)),
-        Err(refusal) => scavenge(class, taker).ok_or(refusal),
+        Ok(page) => unsafe { depot::add_page(page.memory, class, taker, slots) }.ok_or(Refusal::system(bytes)),
+        Err(refusal) => scavenge(class, taker, slots).ok_or(refusal),
     }
 }
 
-/// Takes any block of the class that any shard has.
+/// Takes any blocks of the class that any shard has.
 #[cold]
-fn scavenge(class: Class, taker: Taker) -> Option<Chain> {
+fn scavenge(class: Class, taker: Taker, slots: &mut [Slot]) -> Option<usize> {
     let shards = registry::lock().shards();
-    (0..shards).find_map(|shard| depot::take(class, Taker { shard, ..taker }))
+    (0..shards).find_map(|shard| depot::take(class, Taker { shard, ..taker }, slots))
 }

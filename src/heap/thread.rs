@@ -1,147 +1,245 @@
-//! A thread's heap: its bins, and the gate that lets another thread empty them while it sleeps.
+//! A thread's heap: its bins, the stacks behind them, and what happens when one runs empty or over.
 //!
-//! The owner sets `busy`, reads the gate, uses its bins and clears `busy`, all with plain loads
-//! and stores. A sweeper closes the gate, fences every thread, and reads `busy`. One of the two
-//! must see the other's store, so they never have the bins at once.
+//! A sweep closes each bin. The owner reopens one when it next uses it, so a bin that the following
+//! sweep finds closed is idle, and that sweep empties it, even while its thread sleeps.
 
-use super::bin::Bin;
-use super::class::{BINS, Class};
+use std::ptr::{self, NonNull};
+
+use super::bin::{Bins, Slot};
+use super::class::{BINS, CACHED_SUM, Class, FAST_MAX};
 use super::depot;
-use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::atomic::{AtomicBool, AtomicU8};
-use crate::sync::{UnsafeCell, light_fence};
+use crate::sync::atomic::AtomicUsize;
+use crate::sync::atomic::Ordering::Relaxed;
+use crate::sync::{Lock, LockGuard, const_fn};
 
-/// Tagged blocks may exist, so a free must look at its page's mark.
-pub(super) const MARKS: u8 = 1;
-/// The owner must reopen the gate before it uses its bins. A gate that stays closed shows an idle
-/// thread.
-pub(super) const CLOSED: u8 = 2;
-/// A sweeper has the bins, or is about to. The gate cannot be reopened.
-const SEIZED: u8 = 4;
-/// The bins have been emptied since the gate was closed.
-const DRAINED: u8 = 8;
-/// The owner is to empty all of its bins when it reopens.
-const FLUSH: u8 = 16;
+/// A bin starts small, and doubles each time that it runs empty or over, this many times.
+const LEVELS: u8 = 5;
+/// A bin gets a short stack first, and one of its full capacity only if it outgrows that.
+const SHORT_SHIFT: u8 = 3;
+/// The bytes that all of a heap's stacks can take. Most of it is never touched.
+pub(super) const AREA: usize = (CACHED_SUM + (CACHED_SUM >> SHORT_SHIFT) + 2 * BINS) * size_of::<Slot>();
 
 #[repr(C, align(64))]
 pub(super) struct ThreadHeap {
-    gate: AtomicU8,
-    /// Written only by the owner.
-    busy: AtomicBool,
-    bins: UnsafeCell<[Bin; BINS]>,
+    /// `FAST_MAX` while every small block is plain, and 0 once a free must look at its page's mark.
+    plain_max: AtomicUsize,
+    pub(super) bins: Bins,
+    stacks: Lock<Stacks>,
 }
 
-// SAFETY: the gate gives the bins to one thread at a time.
-unsafe impl Sync for ThreadHeap {}
+struct Stacks {
+    /// Where the next stack is cut from the heap's area.
+    unused: *mut Slot,
+    each: [Stack; BINS],
+}
 
-/// What [`ThreadHeap::close`] found.
-#[derive(PartialEq, Eq)]
-pub(super) enum Found {
-    Active,
-    Drained,
-    /// It is now seized, and the caller must call [`ThreadHeap::release`].
-    Idle,
+// SAFETY: the area belongs to the heap, whichever thread has that.
+unsafe impl Send for Stacks {}
+
+/// ```text
+/// the blocks are in base + stolen..top        top ≤ base + room        stolen = 0 while it is open
+/// ```
+#[derive(Clone, Copy)]
+struct Stack {
+    base: *mut Slot,
+    room: u16,
+    stolen: u16,
+    level: u8,
+    closed: bool,
+}
+
+impl Stack {
+    const NONE: Self = Self { base: ptr::null_mut(), room: 0, stolen: 0, level: 0, closed: false };
+
+    fn capacity(&self, class: Class) -> usize {
+        (usize::from(class.shape().cached) >> (LEVELS - self.level)).max(2)
+    }
+
+    fn len(&self, top: *mut Slot) -> usize {
+        top.addr().saturating_sub(self.base.wrapping_add(self.stolen.into()).addr()) / size_of::<Slot>()
+    }
+
+    /// Returns the oldest `count` blocks to their pages.
+    ///
+    /// # Safety
+    /// The stack must have that many, and the owner must not be able to pop them.
+    unsafe fn steal(&mut self, class: Class, count: usize) {
+        if count != 0 {
+            // SAFETY: the caller's promise.
+            unsafe { depot::put(class, std::slice::from_raw_parts_mut(self.base.add(self.stolen.into()), count)) };
+            self.stolen += count as u16;
+        }
+    }
+}
+
+/// What the owner's slow path came across, for the background thread.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Event {
+    None,
+    Reopened,
+    Overflowed,
 }
 
 impl ThreadHeap {
-    pub(super) fn new() -> Self {
-        Self { gate: AtomicU8::new(0), busy: AtomicBool::new(false), bins: UnsafeCell::new([Bin::EMPTY; _]) }
+    const_fn! {
+        /// A heap that holds nothing and has no room, until it is [`reset`](Self::reset).
+        pub(super) fn new() -> Self {
+            let stacks = Lock::new(Stacks { unused: ptr::null_mut(), each: [Stack::NONE; BINS] });
+            Self { plain_max: AtomicUsize::new(0), bins: Bins::new(), stacks }
+        }
     }
 
-    /// Runs `work` on a bin, unless the gate has one of the bits of `stop` set.
+    #[inline(always)]
+    pub(super) fn plain_max(&self) -> usize {
+        self.plain_max.load(Relaxed)
+    }
+
+    pub(super) fn check_marks(&self, check: bool) {
+        self.plain_max.store(if check { 0 } else { FAST_MAX }, Relaxed);
+    }
+
+    /// Forgets the stacks, and cuts new ones from `area`.
     ///
     /// # Safety
-    /// Only the owner may call this. `stop` must include [`CLOSED`], and `work` must not come back
-    /// into this heap.
-    #[inline(always)]
-    pub(super) unsafe fn with_bin<R>(&self, stop: u8, class: Class, work: impl FnOnce(&mut Bin) -> R) -> Option<R> {
-        self.busy.store(true, Relaxed);
-        light_fence();
-        let open = self.gate.load(Relaxed) & stop == 0;
-        // SAFETY: a sweeper now sees `busy`, or else this thread has seen the gate closed.
-        let result = open.then(|| self.bins.with_mut(|bins| work(unsafe { &mut *class.entry(bins) })));
-        self.busy.store(false, Release);
-        result
+    /// The heap must be empty and have no other owner. The area must be [`AREA`] bytes of its own.
+    pub(super) unsafe fn reset(&self, area: NonNull<u8>) {
+        let mut stacks = self.stacks.lock();
+        stacks.unused = area.as_ptr().cast();
+        for (class, stack) in Class::all().zip(&mut stacks.each).filter(|(_, stack)| stack.room != 0) {
+            *stack = Stack::NONE;
+            self.bins.close(class);
+            // SAFETY: the caller owns the heap, and the bin has no blocks.
+            unsafe { self.bins.set_top(class, ptr::null_mut()) };
+        }
     }
 
-    #[inline(always)]
-    pub(super) fn checks_marks(&self) -> bool {
-        self.gate.load(Relaxed) & MARKS != 0
-    }
-
-    pub(super) fn check_marks(&self) {
-        self.gate.fetch_or(MARKS, Relaxed);
-    }
-
-    /// Opens the gate. `None` while a sweeper has it; else whether all bins are to be emptied.
-    pub(super) fn reopen(&self) -> Option<bool> {
-        let open = |gate: u8| (gate & SEIZED == 0).then_some(gate & MARKS);
-        self.gate.fetch_update(Acquire, Relaxed, open).ok().map(|gate| gate & FLUSH != 0)
-    }
-
-    /// Returns the blocks of all bins, or of the idle ones, to their pages. False if the gate is closed.
+    /// Opens a bin, with its `len` blocks at the bottom of a stack that suits its level.
     ///
     /// # Safety
     /// Only the owner may call this.
-    pub(super) unsafe fn flush(&self, all: bool) -> bool {
-        self.busy.store(true, Relaxed);
-        light_fence();
-        let open = self.gate.load(Relaxed) & CLOSED == 0;
-        if open {
-            // SAFETY: as in `with_bin`.
-            unsafe { self.drain(all) };
+    unsafe fn open(&self, stacks: &mut Stacks, class: Class, len: usize) -> *mut Slot {
+        let stack = &mut stacks.each[class.number()];
+        let (blocks, capacity) = (stack.base.wrapping_add(stack.stolen.into()), stack.capacity(class));
+        if capacity > usize::from(stack.room) {
+            let short = (class.shape().cached >> SHORT_SHIFT).max(2);
+            stack.room = if capacity > usize::from(short) { class.shape().cached } else { short };
+            stack.base = stacks.unused;
+            stacks.unused = stacks.unused.wrapping_add(stack.room.into());
         }
-        self.busy.store(false, Release);
-        open
-    }
-
-    /// # Safety
-    /// The caller must have the bins to itself.
-    unsafe fn drain(&self, all: bool) {
-        self.bins.with_mut(|bins| {
-            // SAFETY: the caller's promise. The depot never calls into a thread's heap.
-            for (class, bin) in Class::all().zip(unsafe { &mut *bins }) {
-                if !bin.is_empty() && (all || bin.is_idle()) {
-                    depot::put(class, bin.drain());
-                }
+        (stack.stolen, stack.closed) = (0, false);
+        // SAFETY: the area has room for a short and a full stack of each class. The blocks fitted a
+        // stack that was no longer than this one, and no sweeper reads them without the lock.
+        unsafe {
+            if len != 0 && blocks != stack.base {
+                blocks.copy_to(stack.base, len);
             }
-        });
+            self.bins.set_top(class, stack.base.add(len));
+            self.bins.open(class, stack.base, stack.base.add(capacity));
+        }
+        stack.base
     }
 
-    /// Closes the gate, and seizes it if it was closed already or if `force` is set. Sweeps must not
-    /// overlap.
-    pub(super) fn close(&self, force: bool) -> Found {
-        let mut found = Found::Drained;
-        let _ = self.gate.fetch_update(Relaxed, Relaxed, |gate| {
-            let (now, bits) = match (gate & DRAINED != 0, force, gate & CLOSED != 0) {
-                (true, ..) => (Found::Drained, 0),
-                (_, true, _) => (Found::Idle, CLOSED | SEIZED | FLUSH),
-                (_, _, true) => (Found::Idle, SEIZED),
-                _ => (Found::Active, CLOSED),
-            };
-            found = now;
-            (bits != 0).then_some(gate | bits)
-        });
-        found
-    }
-
-    /// Empties the bins if the heap is seized and its owner is not using them, and lets it go.
-    /// Returns whether they are empty.
+    /// Takes a block after a pop has failed. If there is none, `fill` is asked to write some to the
+    /// start of a slice, the first to be used last, and to say how many, which must not be 0.
     ///
     /// # Safety
-    /// `fenced` must say that a heavy fence has run since this sweep's [`ThreadHeap::close`].
-    pub(super) unsafe fn release(&self, fenced: bool) -> bool {
-        let gate = self.gate.load(Relaxed);
-        if gate & SEIZED == 0 {
-            return gate & DRAINED != 0;
+    /// Only the owner may call this. `fill` must give up blocks of `class`, and must not push or pop.
+    #[inline]
+    pub(super) unsafe fn refill<E>(
+        &self,
+        class: Class,
+        fill: impl FnOnce(&mut [Slot]) -> Result<usize, E>,
+    ) -> (Result<Slot, E>, Event) {
+        let mut stacks = self.stacks.lock();
+        let stack = &mut stacks.each[class.number()];
+        let (len, event) = (stack.len(self.bins.top(class)), if stack.closed { Event::Reopened } else { Event::None });
+        stack.level = LEVELS.min(stack.level + u8::from(!stack.closed && stack.room != 0));
+        let want = stack.capacity(class) / 2;
+        // SAFETY: the caller is the owner. It takes the top block under the lock, or else fills
+        // slots that are above the top until it has taken one of them.
+        unsafe {
+            let base = self.open(&mut stacks, class, len);
+            let take = |len: usize| {
+                self.bins.set_top(class, base.add(len - 1));
+                base.add(len - 1).read()
+            };
+            if len != 0 {
+                return (Ok(take(len)), event);
+            }
+            drop(stacks);
+            (fill(std::slice::from_raw_parts_mut(base, want)).map(take), event)
         }
-        let ours = fenced && !self.busy.load(Acquire);
-        if ours {
-            // SAFETY: the owner is outside, and from now on it sees the gate closed.
-            unsafe { self.drain(true) };
+    }
+
+    /// Adds a block after a push has failed.
+    ///
+    /// # Safety
+    /// Only the owner may call this, and it gives up a block of `class`.
+    pub(super) unsafe fn overflow(&self, class: Class, block: *mut u8) -> Event {
+        let mut stacks = self.stacks.lock();
+        let stack = &mut stacks.each[class.number()];
+        let (mut len, mut event) = (stack.len(self.bins.top(class)), Event::None);
+        match stack.closed {
+            true => event = Event::Reopened,
+            false => stack.level = LEVELS.min(stack.level + u8::from(stack.room != 0)),
         }
-        // While the gate is seized only sweepers change it.
-        self.gate.store(if ours { gate & MARKS | CLOSED | DRAINED } else { gate & !SEIZED }, Release);
-        ours
+        // SAFETY: the caller is the owner and holds the lock. The bin is left under its capacity.
+        unsafe {
+            if len >= stack.capacity(class) {
+                let kept = stack.capacity(class) / 2;
+                stack.steal(class, len - kept);
+                (len, event) = (kept, Event::Overflowed);
+            }
+            let slot = self.open(&mut stacks, class, len).add(len);
+            slot.write(block);
+            self.bins.set_top(class, slot.add(1));
+        }
+        event
+    }
+
+    /// Empties the bins that are closed, and closes the others. Returns whether all are empty.
+    /// `fence` is asked before a bin is emptied, and may forbid that.
+    ///
+    /// # Safety
+    /// `fence` may return true only if the caller is the owner, or if there is none, or if a heavy
+    /// fence has run since a thread other than the owner last called this.
+    pub(super) unsafe fn sweep(&self, wait: bool, fence: &mut dyn FnMut() -> bool) -> bool {
+        let stacks: Option<LockGuard<'_, Stacks>> =
+            if wait { Some(self.stacks.lock()) } else { self.stacks.try_lock() };
+        let Some(mut stacks) = stacks else { return false };
+        let mut empty = true;
+        for (class, stack) in Class::all().zip(&mut stacks.each).filter(|(_, stack)| stack.room != 0) {
+            let was_closed = std::mem::replace(&mut stack.closed, true);
+            if !was_closed {
+                self.bins.close(class);
+            }
+            if stack.len(self.bins.top(class)) == 0 {
+                continue;
+            }
+            if was_closed && fence() {
+                // SAFETY: a pop that missed the closing has lowered the top before the fence.
+                unsafe { stack.steal(class, stack.len(self.bins.top(class))) };
+                stack.level = stack.level.saturating_sub(1);
+            } else {
+                empty = false;
+            }
+        }
+        empty
+    }
+
+    /// Returns all of the blocks to their pages.
+    ///
+    /// # Safety
+    /// The caller must be the owner, or there must be none.
+    pub(super) unsafe fn flush(&self) {
+        // SAFETY: the caller's promise. The first pass closes what the second empties.
+        let _empty = unsafe { self.sweep(true, &mut || true) || self.sweep(true, &mut || true) };
+    }
+
+    /// # Safety
+    /// As for `Lock::hold_for_fork`.
+    pub(super) unsafe fn hold_for_fork(&self, held: bool) {
+        // SAFETY: the caller's promise.
+        unsafe { self.stacks.hold_for_fork(held) }
     }
 }

@@ -52,8 +52,15 @@ impl<T> Lock<T> {
     pub(crate) unsafe fn hold_for_fork(&self, held: bool) {
         match held {
             true => std::mem::forget(self.lock()),
-            false => drop(LockGuard { lock: self, value: PhantomData }),
+            // SAFETY: the caller's promise.
+            false => drop(unsafe { self.assume_held() }),
         }
+    }
+
+    /// # Safety
+    /// This thread must have forgotten a guard of this lock, which the result replaces.
+    pub(crate) unsafe fn assume_held(&self) -> LockGuard<'_, T> {
+        LockGuard { lock: self, value: PhantomData }
     }
 }
 

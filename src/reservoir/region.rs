@@ -234,6 +234,12 @@ impl Extent {
         unsafe { &(*self.0.as_ptr()).owner }.set(owner);
     }
 
+    /// Eight more words for the holder of an extent of two slices or more, in no known state.
+    #[inline(always)]
+    pub(crate) fn annex(self) -> *mut u64 {
+        self.0.as_ptr().wrapping_add(1).cast()
+    }
+
     /// The holder's own state, which starts as zeros.
     #[inline(always)]
     pub(crate) fn state<T>(self) -> *mut T {
