@@ -47,7 +47,7 @@ pub(crate) fn draw(tag: Tag, need: usize, extra: usize, mode: Mode) -> Result<us
     }
     let mut credit = slot.home_credit.load(Relaxed);
     if credit < need {
-        credit += draw_shared(tag, slot, need - credit, CREDIT_STEP, mode)?;
+        credit += draw_shared(tag, slot, need - credit, CREDIT_STEP, mode).map_err(|refusal| refusal.of(need))?;
     }
     let drawn = credit.min(need + extra);
     slot.home_credit.store(credit - drawn, Relaxed);

@@ -36,6 +36,11 @@ impl Refusal {
         Self { requested: 0, limit: NO_LIMIT, by }
     }
 
+    /// The same refusal, for the whole of a request that credit had covered in part.
+    pub(crate) fn of(self, requested: usize) -> Self {
+        Self { requested, ..self }
+    }
+
     pub(super) fn at(slot: &Slot, requested: usize) -> Self {
         Self { requested, limit: slot.limit(), by: slot.tag() }
     }

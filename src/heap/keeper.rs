@@ -40,6 +40,12 @@ static PROGRESS: AtomicU32 = AtomicU32::new(1);
 /// The value of `PROGRESS` at which a waiter last gave up. Nobody else waits on that step.
 static STALLED: AtomicU32 = AtomicU32::new(0);
 
+/// Does some work, and says when to come back, if ever.
+type Chore = fn() -> Option<Duration>;
+
+static CHORE: OnceLock<Chore> = OnceLock::new();
+static CHORE_ASKED: AtomicBool = AtomicBool::new(false);
+
 pub(crate) fn set_background(enabled: bool) {
     ENABLED.store(enabled && !cfg!(granule_loom), Relaxed);
     signal();
@@ -115,7 +121,7 @@ fn tick() {
 
 fn run() {
     local().waits.set(false);
-    let (mut ticks_left, mut next_tick) = (0, Instant::now());
+    let (mut ticks_left, mut next_tick, mut next_chore) = (0, Instant::now(), None);
     while ENABLED.load(Relaxed) {
         let seen = SIGNAL.load(Acquire);
         let asked = ASKED.load(Acquire);
@@ -123,6 +129,12 @@ fn run() {
             relieve();
             SERVED.store(asked, Release);
             os::wake(&SERVED, i32::MAX);
+        }
+        if (CHORE_ASKED.swap(false, Acquire) || next_chore.is_some_and(|due| due <= Instant::now()))
+            && let Some(&chore) = CHORE.get()
+        {
+            next_chore = shielded(chore).flatten().map(|pause| Instant::now() + pause);
+            reservoir::make_room();
         }
         let now = Instant::now();
         if ticks_left != 0 && now >= next_tick {
@@ -135,7 +147,8 @@ fn run() {
         if now >= next_tick {
             next_tick = now + TICK;
         }
-        os::rest(&SIGNAL, seen, (ticks_left != 0).then(|| next_tick - now));
+        let next = next_chore.into_iter().chain((ticks_left != 0).then_some(next_tick)).min();
+        os::rest(&SIGNAL, seen, next.map(|next| next.saturating_duration_since(now)));
     }
     forget_thread();
 }
@@ -146,12 +159,24 @@ fn relieve() {
         reservoir::make_room();
         PROGRESS.fetch_add(1, Relaxed);
     };
-    // A value whose `Drop` panics must not end the thread. The hook has reported it by now.
-    let outcome = std::panic::catch_unwind(|| with_reserve(|| pressure::relieve(settle)));
-    std::mem::forget(outcome);
+    shielded(|| pressure::relieve(settle));
+}
+
+/// Runs work that evicts. A value whose `Drop` panics must not end the thread; the hook reports it.
+fn shielded<R>(work: impl FnOnce() -> R) -> Option<R> {
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| with_reserve(work)));
     PROGRESS.fetch_add(1, Relaxed);
     WORK.store(true, Relaxed);
     pressure::take_pressed();
+    outcome.map_err(std::mem::forget).ok()
+}
+
+/// Has the background thread call `chore` soon. There is one chore: every call must name the same.
+/// It never waits. False if there is no such thread.
+pub(crate) fn request_chore(chore: Chore) -> bool {
+    CHORE.get_or_init(|| chore);
+    CHORE_ASKED.store(true, Release);
+    super::outside(|| ensure_running(true)).then(signal).is_some()
 }
 
 /// Has `reclaimer` called while `account` or the process is over its target.

@@ -51,7 +51,7 @@ impl Local {
         }
         let mut credit = self.credit.get();
         if credit < bytes {
-            let drawn = self.draw(tag, bytes - credit, CREDIT_STEP, mode)?;
+            let drawn = self.draw(tag, bytes - credit, CREDIT_STEP, mode).map_err(|refusal| refusal.of(bytes))?;
             self.drawn.set(self.drawn.get() + drawn as isize);
             credit += drawn;
         }

@@ -69,6 +69,9 @@ impl Owner {
     /// The payer of a hard request. Credit that was drawn softly must not get it past the limit.
     #[inline]
     fn payer(&self, requested: usize) -> Result<Payer, Refusal> {
+        if !self.is_open() {
+            return Err(Refusal::closed(self.tag()));
+        }
         if self.total() > self.limit() && self.used() > self.limit() {
             return Err(Refusal { requested, limit: self.limit(), by: self.tag() });
         }

@@ -52,6 +52,14 @@ pub(crate) unsafe fn discard(_: NonNull<u8>, _: usize) -> bool {
     false
 }
 
+pub(crate) fn lock_range(_: NonNull<u8>, _: usize, locked: bool) -> std::io::Result<()> {
+    if locked { Err(std::io::ErrorKind::Unsupported.into()) } else { Ok(()) }
+}
+
+pub(crate) fn lock_limit() -> Option<usize> {
+    None
+}
+
 pub(crate) unsafe fn remap(_: NonNull<u8>, _: usize, _: usize, _: bool) -> Option<NonNull<u8>> {
     None
 }

@@ -82,8 +82,16 @@ impl HugeBlocks {
         self.spares().iter().map(|span| span.len).sum()
     }
 
-    pub(super) fn mapped(&self) -> usize {
-        self.survey(|_| ()) + self.spare_bytes()
+    fn blocks(&self) -> impl Iterator<Item = Huge> {
+        // SAFETY: a block in the list is mapped, and the lock is held.
+        std::iter::successors(self.first, |huge| unsafe { (*huge.0.as_ptr()).next })
+    }
+
+    /// The start and length of each block's mapping, and of each spare.
+    pub(super) fn spans(&self) -> impl Iterator<Item = (NonNull<u8>, usize)> {
+        // SAFETY: as in `blocks`, and a span changes only while its block is out of the list.
+        let used = self.blocks().map(|huge| unsafe { (*huge.0.as_ptr()).span });
+        used.chain(self.spares().iter().copied()).map(|span| (span.start, span.len))
     }
 
     pub(super) fn age(&mut self) {
@@ -93,9 +101,7 @@ impl HugeBlocks {
 
     /// Visits the blocks in use, and returns their bytes.
     pub(super) fn survey(&self, mut visit: impl FnMut(Huge)) -> usize {
-        // SAFETY: a block in the list is mapped, and the lock is held.
-        let blocks = std::iter::successors(self.first, |huge| unsafe { (*huge.0.as_ptr()).next });
-        self.moving + blocks.inspect(|&huge| visit(huge)).map(Huge::bytes).sum::<usize>()
+        self.moving + self.blocks().inspect(|&huge| visit(huge)).map(Huge::bytes).sum::<usize>()
     }
 }
 
@@ -229,6 +235,7 @@ impl Huge {
         }
         let start = os::map(len, align.max(os::HUGE_PAGE), os::Purpose::Block)?;
         let mut reservoir = RESERVOIR.lock();
+        reservoir.lock_new(start, len);
         let span = Span { start, len, lineage: reservoir.new_lineage(), aged: false };
         let memory = reservoir.enlist(span, offset, owner, bytes);
         drop(reservoir);

@@ -7,12 +7,14 @@ mod bitmap;
 mod dense;
 mod huge;
 mod index;
+mod locking;
 mod region;
 mod release;
 mod state;
 
 pub(crate) use bitmap::Bitmap;
 pub(crate) use huge::Huge;
+pub(crate) use locking::lock_memory;
 pub(crate) use region::{Extent, Mark, SLICE, mark_of};
 pub(crate) use release::{hold_for_fork, make_room, release_all, tick};
 pub(crate) use state::{Claim, Holding, Source, Usage, claim, dirty, free, resize, survey, usage};

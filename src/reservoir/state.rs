@@ -6,6 +6,7 @@ use super::bitmap::Bitmap;
 use super::dense;
 use super::huge::{Huge, HugeBlocks};
 use super::index::{Bounds, REGIONS_MAX};
+use super::locking::Locking;
 use super::region::{Extent, HEADER_SLICES, Mark, REGION, Region, SLICE, SLICES, Space};
 use crate::budget::{self, Tag};
 use crate::sync::atomic::AtomicUsize;
@@ -22,6 +23,7 @@ pub(super) struct Reservoir {
     pub(super) count: usize,
     first_gap: usize,
     dense: bool,
+    pub(super) locking: Locking,
     pub(super) huge: HugeBlocks,
     dirty_runs: Bounds,
     free_runs: Bounds,
@@ -35,6 +37,7 @@ global! {
         count: 0,
         first_gap: 0,
         dense: false,
+        locking: Locking::Off,
         huge: HugeBlocks::new(),
         dirty_runs: Bounds::new(),
         free_runs: Bounds::new(),
@@ -87,6 +90,11 @@ impl Reservoir {
         budget::confirm(self.used, added > removed);
     }
 
+    pub(super) fn mapped(&self) -> usize {
+        self.regions[..self.count].iter().flatten().count() * REGION
+            + self.huge.spans().map(|(_, len)| len).sum::<usize>()
+    }
+
     /// The lowest run of `len` slices: first fit keeps the heap dense at its start.
     fn find(&mut self, len: usize, align: usize, source: Source) -> Option<(Region, usize)> {
         let mut from = 0;
@@ -109,7 +117,9 @@ impl Reservoir {
 
     fn add_region(&mut self) -> Option<()> {
         let number = (self.first_gap..REGIONS_MAX).find(|&number| self.regions[number].is_none())?;
-        self.regions[number] = Some(Region::map(number)?);
+        let region = Region::map(number)?;
+        self.lock_new(region.address(0), REGION);
+        self.regions[number] = Some(region);
         (self.first_gap, self.count) = (number + 1, self.count.max(number + 1));
         self.free_runs.raise(number, SLICES);
         Some(())
@@ -228,8 +238,7 @@ pub(crate) struct Usage {
 
 pub(crate) fn usage() -> Usage {
     let reservoir = RESERVOIR.lock();
-    let regions = reservoir.regions[..reservoir.count].iter().flatten().count();
-    Usage { used: reservoir.used, dirty: dirty(), mapped: regions * REGION + reservoir.huge.mapped() }
+    Usage { used: reservoir.used, dirty: dirty(), mapped: reservoir.mapped() }
 }
 
 /// Something in use, as [`survey`] meets it.

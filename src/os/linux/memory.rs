@@ -1,8 +1,9 @@
 //! Anonymous mappings. Every address and length here is a multiple of [`page_size`].
 
+use std::io;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use crate::os::Purpose;
 
@@ -69,13 +70,42 @@ pub(crate) unsafe fn unmap(start: NonNull<u8>, len: usize) {
     }
 }
 
-/// Returns the memory behind a range. True if it now reads as zeros; false for locked memory.
+/// Returns the memory behind a range. True if it now reads as zeros; false for memory that
+/// the program has locked.
 ///
 /// # Safety
 /// The range must be mapped by this module, and its contents be of no use to anyone.
 pub(crate) unsafe fn discard(start: NonNull<u8>, len: usize) -> bool {
+    /// From Linux 5.18.
+    const MADV_DONTNEED_LOCKED: libc::c_int = 24;
     // SAFETY: the caller gives the contents up.
-    unsafe { libc::madvise(start.as_ptr().cast(), len, libc::MADV_DONTNEED) == 0 }
+    let advise = |advice| unsafe { libc::madvise(start.as_ptr().cast(), len, advice) == 0 };
+    advise(libc::MADV_DONTNEED) || (LOCKS.load(Relaxed) && advise(MADV_DONTNEED_LOCKED))
+}
+
+/// Whether [`lock_range`] has locked anything.
+static LOCKS: AtomicBool = AtomicBool::new(false);
+
+/// Keeps each page of a range in physical memory from when it is first touched, or ends that.
+pub(crate) fn lock_range(start: NonNull<u8>, len: usize, locked: bool) -> io::Result<()> {
+    const MLOCK_ONFAULT: libc::c_uint = 1;
+    LOCKS.fetch_or(locked, Relaxed);
+    // SAFETY: neither call changes any contents, whatever the range.
+    let result = unsafe {
+        match locked {
+            true => libc::syscall(libc::SYS_mlock2, start.as_ptr(), len, MLOCK_ONFAULT),
+            false => libc::munlock(start.as_ptr().cast(), len).into(),
+        }
+    };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// `RLIMIT_MEMLOCK`, if there is one.
+pub(crate) fn lock_limit() -> Option<usize> {
+    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
+    // SAFETY: the pointer is to a valid `rlimit`.
+    unsafe { libc::getrlimit(libc::RLIMIT_MEMLOCK, &mut limit) };
+    usize::try_from(limit.rlim_cur).ok().filter(|_| limit.rlim_cur != libc::RLIM_INFINITY)
 }
 
 /// Grows a range without copying. It keeps an alignment above the page size only if it stays.

@@ -1,0 +1,74 @@
+//! Locking the reservoir in physical memory. Owners share pages, so it is all of it or none.
+
+use std::io;
+use std::ptr::NonNull;
+
+use super::region::REGION;
+use super::state::{RESERVOIR, Reservoir};
+use crate::config::Bytes;
+use crate::error::{Error, ErrorKind};
+use crate::os;
+
+/// Whether new mappings are locked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Locking {
+    Off,
+    On,
+    /// A mapping could not be locked, and that has been said.
+    Warned,
+}
+
+impl Reservoir {
+    /// Locks a new mapping if it should be. One that cannot be locked is still used.
+    pub(super) fn lock_new(&mut self, start: NonNull<u8>, len: usize) {
+        if self.locking != Locking::Off
+            && os::lock_range(start, len, true).is_err()
+            && std::mem::replace(&mut self.locking, Locking::Warned) == Locking::On
+        {
+            os::warn(format_args!("the heap has outgrown RLIMIT_MEMLOCK, and a part of it is not locked"));
+        }
+    }
+
+    fn lock_all(&self, locked: bool) -> io::Result<()> {
+        let regions = self.regions[..self.count].iter().flatten().map(|region| (region.address(0), REGION));
+        regions.chain(self.huge.spans()).try_for_each(|(start, len)| os::lock_range(start, len, locked))
+    }
+}
+
+/// Locks all memory from now on, if the system would allow `bytes` of it; `None` unlocks it.
+pub(crate) fn lock_memory(bytes: Option<usize>) -> Result<(), Error> {
+    let mut reservoir = RESERVOIR.lock();
+    let Some(bytes) = bytes else {
+        if std::mem::replace(&mut reservoir.locking, Locking::Off) != Locking::Off {
+            let _stays_locked = reservoir.lock_all(false);
+        }
+        return Ok(());
+    };
+    // The system counts address space, and the heap takes that in regions.
+    let bytes = bytes.min(isize::MAX as usize).next_multiple_of(REGION).max(REGION);
+    let was_off = reservoir.locking == Locking::Off;
+    let more = if was_off { bytes } else { bytes.saturating_sub(reservoir.mapped()) };
+    let result = probe(more).and_then(|()| reservoir.lock_all(true));
+    match result {
+        Ok(()) => reservoir.locking = Locking::On,
+        Err(_) if was_off => _ = reservoir.lock_all(false),
+        Err(_) => {}
+    }
+    drop(reservoir);
+    result.map_err(|cause| {
+        let limit = os::lock_limit().map_or("unlimited".into(), |limit| Bytes(limit).to_string());
+        let advice = "raise it with `ulimit -l`, or grant CAP_IPC_LOCK";
+        let message = format_args!("cannot lock {}: {cause}; RLIMIT_MEMLOCK is {limit}: {advice}", Bytes(bytes));
+        Error::new(ErrorKind::LimitExceeded, message)
+    })
+}
+
+/// Asks the system whether this much more could be locked, without touching any memory.
+fn probe(bytes: usize) -> io::Result<()> {
+    let len = bytes.max(1).next_multiple_of(os::page_size());
+    let start = os::map(len, os::page_size(), os::Purpose::Pieces).ok_or(io::ErrorKind::OutOfMemory)?;
+    let result = os::lock_range(start, len, true);
+    // SAFETY: the mapping was just made, and nobody has seen it.
+    unsafe { os::unmap(start, len) };
+    result
+}
