@@ -68,7 +68,7 @@ parameters! {
     Tuning tuning "" Form::Choice(Tuning::WORDS), "`shared_automatic` with an SGA or PGA target, else `automatic`",
         "What sets the components' sizes: `automatic`, `shared_automatic` or `manual` (also `off`).",
         fn tuning(mode: Tuning) => Value::Number(mode as u64);
-    TuningInterval tuning_interval "" Form::Time, "250 ms",
+    TuningInterval tuning_interval "" Form::Time, "100 ms",
         "The time between the tuner's steps. With 0 it steps only by hand.",
         fn tuning_interval(interval: Duration) => Value::Time(interval);
     Advice advice "DB_CACHE_ADVICE" Form::Switch, "on",

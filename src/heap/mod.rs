@@ -29,7 +29,9 @@ mod thread;
 
 pub(crate) use audit::{Census, Piece, census, verify};
 pub(crate) use handle::{RawAllocator, allocator, calls};
-pub(crate) use keeper::{bookkeeping, request_relief, set_background, watch, watch_sizes, without_waiting};
+pub(crate) use keeper::{
+    bookkeeping, request_chore, request_relief, set_background, watch, watch_sizes, without_waiting,
+};
 #[cfg(granule_loom)]
 pub(crate) use local::exit_thread;
 pub(crate) use local::is_global;

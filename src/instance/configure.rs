@@ -79,6 +79,10 @@ impl Instance {
         if changed(&[Id::Background]) && settings.is_process && !applied {
             heap::set_background(settings.is_on(Id::Background));
         }
+        if changed(&[Id::TuningInterval]) {
+            parts.tuner.set_interval(settings.tuning_interval());
+        }
+        parts.tuner.set_file(settings.given.paths(Id::SavedSizes).first().map(|file| &**file));
         if changed(&[Id::AreaPolicy, Id::AreaSize, Id::AreaRetained, Id::TempFolders, Id::TempQuota, Id::TempExtent]) {
             parts.areas.pga.configure(settings.pga());
         }

@@ -6,6 +6,7 @@ mod settings;
 mod sga;
 #[cfg(feature = "storage")]
 mod storage;
+mod tuner;
 mod uga;
 mod views;
 
@@ -20,6 +21,7 @@ use crate::error::{Error, ErrorKind, with_reserve};
 use crate::pga::Pga;
 use crate::sga::Sga;
 use crate::sync::Lock;
+use crate::tuner::Tuner;
 use crate::uga::Areas;
 use crate::{heap, os};
 
@@ -48,6 +50,7 @@ struct Parts {
     areas: Arc<Areas>,
     sizes: Arc<Sizes>,
     settings: Lock<Settings>,
+    tuner: Arc<Tuner>,
 }
 
 /// The process's instance. It counts all that goes through [`Granule`](crate::Granule), and all that
@@ -89,7 +92,9 @@ impl Instance {
         let sizes = heap::watch_sizes(&account);
         sizes.replan(settings.plan(), &|| settings.set_budget(&account))?();
         let areas = Arc::new(Areas { sga: Sga::open(&account, &sizes)?, pga: Pga::open(&account, private, &sizes)? });
-        let instance = Self(Arc::new(Parts { account, areas, sizes, settings: Lock::new(settings.clone()) }));
+        let tuner = Tuner::new(&sizes);
+        tuner.set_interval(settings.tuning_interval());
+        let instance = Self(Arc::new(Parts { account, areas, sizes, tuner, settings: Lock::new(settings.clone()) }));
         instance.hand_out(&settings, None);
         Ok(instance)
     }

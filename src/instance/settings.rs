@@ -103,7 +103,7 @@ impl Settings {
     }
 
     pub(super) fn tuning_interval(&self) -> Duration {
-        self.given.time(Id::TuningInterval).unwrap_or(Duration::from_millis(250))
+        self.given.time(Id::TuningInterval).unwrap_or(Duration::from_millis(100))
     }
 
     pub(super) fn aggregate_limit(&self) -> usize {

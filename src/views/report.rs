@@ -20,11 +20,13 @@ pub struct Report {
     pub resizes: Vec<Resize>,
     /// The advice for each cache and for the work areas, unless it is turned off.
     pub advice: Vec<Advice>,
+    /// What went wrong where no caller could take the error, such as a damaged file of saved sizes.
+    pub warnings: Vec<String>,
     lines: Vec<(String, String)>,
 }
 
 impl Report {
-    pub(crate) fn take(account: &Account, sizes: &Sizes) -> Self {
+    pub(crate) fn take(account: &Account, sizes: &Sizes, warnings: Vec<String>) -> Self {
         let (census, usage, memory) = (heap::census(|_| ()), reservoir::usage(), heap::startup().memory);
         let mut lines = Vec::new();
         let mut line = |name: &str, value: &dyn fmt::Display| lines.push((name.to_owned(), value.to_string()));
@@ -50,7 +52,7 @@ impl Report {
         for row in budget::rows(account).iter().filter(|row| matches!(row.kind, Kind::Thread | Kind::Session)) {
             line(&row.to_string(), &Bytes(row.total - row.spare));
         }
-        Self { components: sizes.components(), resizes: sizes.resizes(), advice: sizes.advice(), lines }
+        Self { components: sizes.components(), resizes: sizes.resizes(), advice: sizes.advice(), warnings, lines }
     }
 }
 

@@ -2,11 +2,12 @@
 
 use std::sync::{Arc, Weak};
 
-use super::component::{Bounds, Component, Gauge, Role};
+use super::component::{Bounds, Component, Gauge};
 use super::history::History;
 use super::plan::{Plan, round_down, round_up, step_of};
-use super::{Consumer, ResizeReason};
-use crate::budget::{NO_LIMIT, Slot, Tag, process};
+use super::room::{Room, budget_of, bytes};
+use super::{Consumer, ResizeReason, Saved};
+use crate::budget::{NO_LIMIT, Tag};
 use crate::config::Bytes;
 use crate::error::{Error, ErrorKind};
 use crate::sync::atomic::Ordering::Relaxed;
@@ -22,15 +23,10 @@ impl Cut {
         // It is called even for nothing: only under its own lock does it know what it holds.
         gauge.reclaimer().map_or(0, |reclaimer| reclaimer.reclaim(excess))
     }
-}
 
-/// The bytes that are left, or lacking where they are negative.
-#[derive(Clone, Copy)]
-struct Room {
-    /// Under the target, which never refuses a need.
-    target: i128,
-    /// Under the SGA's target or maximum, which does.
-    sga: i128,
+    pub(super) fn deferred(cuts: Vec<Self>) -> impl FnOnce() {
+        move || cuts.iter().for_each(|cut| _ = cut.enforce())
+    }
 }
 
 pub(super) struct Book {
@@ -38,20 +34,21 @@ pub(super) struct Book {
     pub(super) plan: Plan,
     pub(super) components: Vec<Component>,
     pub(super) consumers: Vec<Weak<Consumer>>,
+    /// The saved sizes of what is not open yet.
+    pub(super) saved: Vec<Saved>,
     pub(super) history: History,
-}
-
-fn budget_of(slot: &Slot) -> usize {
-    slot.target().min(slot.limit())
-}
-
-fn bytes(amount: i128) -> usize {
-    amount.clamp(0, NO_LIMIT as i128) as usize
 }
 
 impl Book {
     pub(super) fn new(instance: Tag) -> Self {
-        Self { instance, plan: Plan::default(), components: Vec::new(), consumers: Vec::new(), history: History::new() }
+        Self {
+            instance,
+            plan: Plan::default(),
+            components: Vec::new(),
+            consumers: Vec::new(),
+            saved: Vec::new(),
+            history: History::new(),
+        }
     }
 
     pub(super) fn budget(&self) -> usize {
@@ -65,35 +62,6 @@ impl Book {
     pub(super) fn index(&self, gauge: &Arc<Gauge>) -> usize {
         let index = self.components.iter().position(|one| Arc::ptr_eq(&one.gauge, gauge));
         index.expect("a component is in the book while its size lives")
-    }
-
-    /// The sizes that the plan gives to components which are not open yet.
-    fn unopened<'a>(&'a self, plan: &'a Plan) -> impl Iterator<Item = (Role, usize)> + 'a {
-        let unopened = plan.sizes.iter().filter(|(role, _)| self.components.iter().all(|one| one.gauge.role != *role));
-        unopened.map(|&(role, size)| (role, role.round(size)))
-    }
-
-    fn set_aside(&self) -> usize {
-        self.unopened(&self.plan).map(|(_, size)| size).fold(0, usize::saturating_add)
-    }
-
-    fn room(&self) -> Room {
-        let unfilled: i128 = self.components.iter().map(|one| one.size().saturating_sub(one.used()) as i128).sum();
-        let aside = self.set_aside() as i128;
-        // Relief stops a 24th under the target. Growing past that would only bring on the next round.
-        let under = |slot: &Slot| (budget_of(slot) - budget_of(slot) / 24) as i128 - slot.total() as i128;
-        let sga: i128 = self.components.iter().filter(|one| one.in_sga()).map(|one| one.claimed() as i128).sum();
-        Room {
-            target: under(self.instance.slot()).min(under(process())) - unfilled - aside,
-            sga: self.plan.sga_cap() as i128 - sga - aside,
-        }
-    }
-
-    /// The room that would be left if one component had the size `to`.
-    fn room_after(&self, index: usize, to: usize) -> Room {
-        let (one, room) = (&self.components[index], self.room());
-        let more = to.max(one.used()) as i128 - one.claimed() as i128;
-        Room { target: room.target - more, sga: if one.in_sga() { room.sga - more } else { 0 } }
     }
 
     pub(super) fn resize(&mut self, index: usize, to: usize, reason: ResizeReason) {
@@ -114,42 +82,6 @@ impl Book {
     /// Has each component's next wish judged anew.
     pub(super) fn reopen(&self) {
         self.components.iter().for_each(|one| one.gauge.retry_under.store(NO_LIMIT, Relaxed));
-    }
-
-    /// Lowers the sizes of components other than `taker`, none under `least`, until `room` is made up.
-    /// The one with the most to spare gives first. Returns the new sizes, and changes only `room`.
-    fn find(&self, taker: usize, room: &mut Room, least: impl Fn(&Component) -> usize) -> Vec<(usize, usize)> {
-        let others = self.components.iter().enumerate().filter(|(index, one)| *index != taker && one.is_tuned());
-        let mut donors: Vec<_> = others.map(|(index, one)| (index, least(one), one.claimed())).collect();
-        let mut sizes = Vec::new();
-        while let Some(next) = (0..donors.len()).max_by_key(|&at| donors[at].2.saturating_sub(donors[at].1)) {
-            let (index, least, claimed) = donors.swap_remove(next);
-            let one = &self.components[index];
-            let lack = bytes(-if one.in_sga() { room.target.min(room.sga) } else { room.target });
-            let to = round_down(claimed.saturating_sub(lack), self.step()).max(least).min(one.size());
-            if lack != 0 && least < claimed {
-                let given = claimed.saturating_sub(to.max(least)) as i128;
-                room.target += given;
-                room.sga += if one.in_sga() { given } else { 0 };
-                sizes.push((index, to));
-            }
-        }
-        sizes
-    }
-
-    /// Takes unused room from components other than `taker`, until `room` is made up.
-    fn take_unused(&mut self, taker: usize, room: &mut Room) {
-        let step = self.step();
-        for (index, to) in self.find(taker, room, |one| one.needed_size(step)) {
-            self.resize(index, to, ResizeReason::Unused);
-        }
-    }
-
-    /// The sizes that the others would need to have, for `room` to be made up by evicting.
-    fn find_evictions(&self, taker: usize, room: &mut Room) -> Vec<(usize, usize)> {
-        let (step, side) = (self.step(), self.components.get(taker).is_none_or(Component::in_sga));
-        let gives = |one: &Component| self.plan.trades() || one.in_sga() == side;
-        self.find(taker, room, |one| if gives(one) { one.bare_size(step) } else { NO_LIMIT })
     }
 
     pub(super) fn cut(&mut self, sizes: Vec<(usize, usize)>, reason: ResizeReason, cuts: &mut Vec<Cut>) {
@@ -197,8 +129,10 @@ impl Book {
     }
 
     /// What the work areas may take from caches: a quarter of the budget, until the tuner knows better.
+    /// They always have enough to spill with, and what they cannot do without.
     pub(super) fn entitlement(&self, one: &Component) -> usize {
-        one.share.unwrap_or(round_up(self.budget() / 4, self.step()))
+        let least = (self.budget() / 32).max(one.need);
+        round_up(one.share.unwrap_or(self.budget() / 4).max(least), self.step())
     }
 
     /// Sizes the work areas for their demand, as far as there is room. With `cuts`, caches give way
@@ -230,7 +164,7 @@ impl Book {
             free = due as i128 + room.target.min(0);
             reason = if free < size as i128 { reason } else { ResizeReason::Shortage };
         }
-        let to = round_down(bytes(free).min(wanted.max(size)), step);
+        let to = round_down(bytes(free).min(wanted.max(size)), step).max(self.components[index].share.unwrap_or(0));
         self.resize(index, to, reason);
         Ok(to)
     }
@@ -253,19 +187,6 @@ impl Book {
         cuts.push(Cut(one.gauge.clone(), amount));
         self.resize(index, to, ResizeReason::Pressure);
         true
-    }
-
-    /// The greatest size that a component could be given without passing the target.
-    pub(super) fn most(&self, index: usize) -> usize {
-        let others = self.components.iter().enumerate().filter(|(other, _)| *other != index);
-        let (mut whole, mut sga) = (self.budget(), self.plan.sga_cap());
-        (whole, sga) = (whole.saturating_sub(self.set_aside()), sga.saturating_sub(self.set_aside()));
-        for (_, other) in others {
-            whole = whole.saturating_sub(other.floor);
-            sga = sga.saturating_sub(if other.in_sga() { other.floor } else { 0 });
-        }
-        let one = &self.components[index];
-        whole.min(if one.in_sga() { sga } else { NO_LIMIT }).clamp(one.floor, one.ceiling)
     }
 
     fn check(&self, plan: &Plan) -> Result<(), Error> {
@@ -319,6 +240,7 @@ impl Book {
         self.components.push(component);
         self.check(&self.plan).inspect_err(|_| drop(self.components.pop()))?;
         self.refit(cuts);
+        self.restore();
         Ok(())
     }
 
@@ -338,10 +260,8 @@ impl Book {
                 one.bounds.min = 0;
             }
         }
-        for consumer in self.consumers.iter().filter_map(Weak::upgrade) {
-            consumer.enabled.store(!plan.without_advice, Relaxed);
-        }
         self.plan = plan;
+        self.follow_switches();
         self.refit(cuts);
         Ok(())
     }

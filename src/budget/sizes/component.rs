@@ -124,8 +124,9 @@ pub(super) struct Component {
     pub(super) ceiling: usize,
     /// What the tuner has given it. No wish takes that away, even while it is unused.
     pub(super) share: Option<usize>,
-    /// What the work areas would like to hold.
+    /// What the work areas would like to hold, and the part of that which cannot spill.
     pub(super) demand: usize,
+    pub(super) need: usize,
     pub(super) least: usize,
     pub(super) greatest: usize,
     pub(super) last: Option<Resize>,
@@ -134,7 +135,19 @@ pub(super) struct Component {
 impl Component {
     pub(super) fn new(name: &str, gauge: Arc<Gauge>, bounds: Bounds) -> Self {
         let name = name.into();
-        Self { name, gauge, bounds, floor: 0, ceiling: 0, share: None, demand: 0, least: 0, greatest: 0, last: None }
+        Self {
+            name,
+            gauge,
+            bounds,
+            floor: 0,
+            ceiling: 0,
+            share: None,
+            demand: 0,
+            need: 0,
+            least: 0,
+            greatest: 0,
+            last: None,
+        }
     }
 
     /// Its floor and ceiling under a plan.

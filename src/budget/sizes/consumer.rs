@@ -24,6 +24,7 @@ const FRACTIONS: f32 = 64.0;
 /// What was recorded since the tuner last looked. Any thread adds to it.
 #[repr(align(64))]
 struct Fresh {
+    samples: AtomicU64,
     misses: AtomicU64,
     /// The time that `timed` of the misses took.
     nanoseconds: AtomicU64,
@@ -42,9 +43,17 @@ pub(crate) struct Trends {
     timed: f64,
     /// The seconds for each miss.
     cost: f64,
+    /// The steps since it was last used.
+    idle_steps: u32,
+    /// The steps during which work areas ran, and none ended to tell of them.
+    deferred: u32,
 }
 
 impl Trends {
+    pub(crate) fn idle_steps(&self) -> u32 {
+        self.idle_steps
+    }
+
     /// The seconds in each step that misses would take at `size`, by the short and by the long trend.
     pub(crate) fn seconds(&self, size: usize) -> [f64; 2] {
         [(&self.short, SHORT_KEPT), (&self.long, LONG_KEPT)]
@@ -62,7 +71,9 @@ pub(crate) struct Consumer {
     instance: &'static Slot,
     pub(super) enabled: AtomicBool,
     max: AtomicUsize,
-    pub(super) share: AtomicUsize,
+    share: AtomicUsize,
+    /// Whether a work area has ended. A cache has evidence from the start.
+    has_evidence: AtomicBool,
     trends: Lock<Trends>,
     fresh: Fresh,
 }
@@ -72,20 +83,37 @@ impl Consumer {
     pub(super) fn open(sizes: &Sizes, name: &str, pool: &Arc<Gauge>, account: Tag) -> Arc<Self> {
         let cost = if pool.role == Role::WorkAreas { SPILL_COST } else { MISS_COST };
         sizes.with_book(|book| {
-            let [misses, nanoseconds, timed, predicted] = [0; 4].map(AtomicU64::new);
+            let [samples, misses, nanoseconds, timed, predicted] = [0; 5].map(AtomicU64::new);
             let consumer = Arc::new(Self {
                 name: name.into(),
                 pool: pool.clone(),
                 account,
                 instance: book.instance.slot(),
                 enabled: AtomicBool::new(!book.plan.without_advice),
+                has_evidence: AtomicBool::new(pool.role != Role::WorkAreas),
                 max: AtomicUsize::new(NO_LIMIT),
                 share: AtomicUsize::new(NO_LIMIT),
-                trends: Lock::new(Trends { short: Curve::EMPTY, long: Curve::EMPTY, seconds: 0.0, timed: 0.0, cost }),
-                fresh: Fresh { misses, nanoseconds, timed, predicted, bins: [const { AtomicU64::new(0) }; BINS] },
+                trends: Lock::new(Trends {
+                    short: Curve::EMPTY,
+                    long: Curve::EMPTY,
+                    seconds: 0.0,
+                    timed: 0.0,
+                    cost,
+                    idle_steps: 0,
+                    deferred: 0,
+                }),
+                fresh: Fresh {
+                    samples,
+                    misses,
+                    nanoseconds,
+                    timed,
+                    predicted,
+                    bins: [const { AtomicU64::new(0) }; BINS],
+                },
             });
             book.consumers.retain(|other| other.strong_count() != 0);
             book.consumers.push(Arc::downgrade(&consumer));
+            book.restore();
             consumer
         })
     }
@@ -129,9 +157,29 @@ impl Consumer {
         Some(self.share.load(Relaxed)).filter(|&share| share != NO_LIMIT)
     }
 
+    pub(crate) fn set_share(&self, share: Option<usize>) {
+        self.share.store(share.unwrap_or(NO_LIMIT), Relaxed);
+    }
+
+    pub(super) fn has_evidence(&self) -> bool {
+        self.has_evidence.load(Relaxed)
+    }
+
+    /// How much was recorded since the tuner's last step.
+    pub(crate) fn samples(&self) -> u64 {
+        self.fresh.samples.load(Relaxed)
+    }
+
+    /// Records that a work area has ended, which says as much as many samples of a cache.
+    pub(super) fn record_end(&self) {
+        self.has_evidence.store(true, Relaxed);
+        self.fresh.samples.fetch_add(64, Relaxed);
+    }
+
     /// Records `count` requests that miss at any size under `need`, and were made at `size`.
     pub(crate) fn record_need(&self, need: u64, count: u64, size: usize) {
         let ((bin, _), (present, above)) = (locate(need), locate(size as u64));
+        self.count_sample();
         self.fresh.bins[bin].fetch_add(count, Relaxed);
         if bin >= present {
             let part = if bin == present { above } else { 1.0 };
@@ -140,7 +188,13 @@ impl Consumer {
     }
 
     pub(crate) fn record_misses(&self, count: u64) {
+        self.count_sample();
         self.fresh.misses.fetch_add(count, Relaxed);
+    }
+
+    /// A race may lose a count, or repeat a step's.
+    fn count_sample(&self) {
+        self.fresh.samples.store(self.samples() + 1, Relaxed);
     }
 
     /// Records that `count` of the misses took `time` together.
@@ -149,31 +203,40 @@ impl Consumer {
         self.fresh.nanoseconds.fetch_add(time.as_nanos() as u64, Relaxed);
     }
 
-    /// Adds what is fresh to `trends`. Returns whether there was anything.
-    fn gather(&self, trends: &mut Trends, read: impl Fn(&AtomicU64) -> u64, kept: [f32; 2]) -> bool {
-        let Fresh { misses, nanoseconds, timed, predicted, bins } = &self.fresh;
+    /// Adds what is fresh to `trends` with `weight`, as if it had come evenly over `steps`.
+    fn gather(&self, trends: &mut Trends, read: impl Fn(&AtomicU64) -> u64, steps: u32, weight: f32) {
+        let Fresh { samples, misses, nanoseconds, timed, predicted, bins } = &self.fresh;
         let (bins, misses) = (bins.each_ref().map(|bin| read(bin) as f32), read(misses) as f32);
         let fresh = Curve { bins, base: misses - read(predicted) as f32 / FRACTIONS };
-        trends.short.blend(kept[0], &fresh);
-        trends.long.blend(kept[1], &fresh);
+        for (curve, kept) in [(&mut trends.short, SHORT_KEPT), (&mut trends.long, LONG_KEPT)] {
+            let left = kept.powi(steps as i32);
+            let spread = if steps == 0 { 1.0 } else { (1.0 - left) / (1.0 - kept) / steps as f32 };
+            curve.blend(left, &fresh, weight * spread);
+        }
         if let timed @ 1.. = read(timed) {
-            trends.timed = trends.timed * f64::from(kept[1]) + timed as f64;
-            trends.seconds = trends.seconds * f64::from(kept[1]) + read(nanoseconds) as f64 * 1e-9;
+            let kept = if steps == 0 { 1.0 } else { f64::from(LONG_KEPT) };
+            trends.timed = trends.timed * kept + timed as f64;
+            trends.seconds = trends.seconds * kept + read(nanoseconds) as f64 * 1e-9;
             trends.cost = trends.seconds / trends.timed;
         }
-        misses != 0.0 || bins.iter().any(|&bin| bin != 0.0)
+        trends.idle_steps = if read(samples) == 0 { trends.idle_steps.saturating_add(1) } else { 0 };
     }
 
-    /// Ages the trends by one step. Returns them, and whether it was used since the last step.
-    pub(crate) fn advance(&self) -> (Trends, bool) {
+    /// Ages the trends by one step, and adds what is fresh with `weight`. Work areas that are `busy`
+    /// tell of that step only when they end.
+    pub(crate) fn advance(&self, weight: f32, busy: bool) -> Trends {
         let mut trends = self.trends.lock();
-        let active = self.gather(&mut trends, |counter| counter.swap(0, Relaxed), [SHORT_KEPT, LONG_KEPT]);
-        (trends.clone(), active)
+        trends.deferred = (trends.deferred + 1).min(1 << 16);
+        if !busy || self.samples() != 0 {
+            let steps = std::mem::take(&mut trends.deferred);
+            self.gather(&mut trends, |counter| counter.swap(0, Relaxed), steps, weight);
+        }
+        trends.clone()
     }
 
     pub(super) fn advice(&self, size: usize) -> Advice {
         let mut trends = self.trends.lock().clone();
-        self.gather(&mut trends, |counter| counter.load(Relaxed), [1.0; 2]);
+        self.gather(&mut trends, |counter| counter.load(Relaxed), 0, 1.0);
         let outcome = |tenths: usize| {
             let size = (size as u128 * tenths as u128 / 10) as usize;
             let misses = trends.long.misses(size);

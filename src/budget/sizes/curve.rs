@@ -34,10 +34,10 @@ impl Curve {
         f64::from(self.base + needy).max(0.0)
     }
 
-    /// Keeps a part of what it knows, and adds `fresh`.
-    pub(super) fn blend(&mut self, kept: f32, fresh: &Self) {
+    /// Keeps a part of what it knows, and adds `fresh` times `weight`.
+    pub(super) fn blend(&mut self, kept: f32, fresh: &Self, weight: f32) {
         // Less than a hundredth of a request is forgotten, so that an idle curve becomes empty.
-        let blend = |old: f32, fresh: f32| if old.abs() < 0.01 { fresh } else { old * kept + fresh };
+        let blend = |old: f32, fresh: f32| fresh * weight + if old.abs() < 0.01 { 0.0 } else { old * kept };
         self.bins.iter_mut().zip(fresh.bins).for_each(|(bin, fresh)| *bin = blend(*bin, fresh));
         self.base = blend(self.base, fresh.base);
     }

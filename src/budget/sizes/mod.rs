@@ -15,16 +15,19 @@ mod component;
 mod consumer;
 mod curve;
 mod history;
+mod market;
 mod plan;
+mod room;
 mod size;
 mod status;
 
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use book::{Book, Cut};
 pub(crate) use component::{Bounds, Role};
 use component::{Component, Gauge};
 pub(crate) use consumer::{Consumer, Trends};
+pub(crate) use market::{Market, Saved, Stall};
 pub(crate) use plan::Plan;
 pub(crate) use size::{Size, Urgency};
 pub use status::{Advice, ComponentSize, Outcome, Resize, ResizeReason};
@@ -41,13 +44,15 @@ pub(crate) type Shelter = fn(&mut dyn FnMut());
 pub(crate) struct Sizes {
     book: Lock<Book>,
     shelter: Shelter,
+    /// Wakes the tuner.
+    wake: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 
 static_assertions::assert_impl_all!(Sizes: Send, Sync);
 
 impl Sizes {
     pub(crate) fn new(instance: &Account, shelter: Shelter) -> Self {
-        Self { book: Lock::new(Book::new(instance.tag())), shelter }
+        Self { book: Lock::new(Book::new(instance.tag())), shelter, wake: OnceLock::new() }
     }
 
     fn with_book<R>(&self, work: impl FnOnce(&mut Book) -> R) -> R {
@@ -106,7 +111,7 @@ impl Sizes {
     pub(crate) fn replan(&self, plan: Plan, commit: &dyn Fn()) -> Result<impl FnOnce() + use<>, Error> {
         let mut cuts = Vec::new();
         self.with_book(|book| book.replan(plan, commit, &mut cuts))?;
-        Ok(move || cuts.iter().for_each(|cut| _ = cut.enforce()))
+        Ok(Cut::deferred(cuts))
     }
 
     /// Each component as it stands.
@@ -131,9 +136,9 @@ impl Sizes {
         })
     }
 
-    /// The step in which sizes change under today's target.
-    pub(crate) fn step(&self) -> usize {
-        self.with_book(|book| book.step())
+    /// Tells the tuner, if it has a choice to make, that a component would like more than it gets.
+    fn contended(&self, has_work: bool) {
+        self.wake.get().filter(|_| has_work).inspect(|wake| wake());
     }
 }
 

@@ -68,11 +68,14 @@ impl Size {
 
     #[cold]
     fn judge(&self, wanted: usize, urgency: Urgency) -> bool {
+        let mut tune = false;
         let granted = self.sizes.with_book(|book| {
             let Err(lack) = book.wish(book.index(&self.gauge), wanted) else { return true };
             self.gauge.retry_under.store(self.instance.total().saturating_sub(lack.min(book.step())), Relaxed);
+            tune = book.has_work_for_tuner();
             false
         });
+        self.sizes.contended(tune);
         if granted || urgency == Urgency::Wish {
             return granted;
         }
@@ -94,12 +97,13 @@ impl Size {
         self.sizes.with_donors(|book, cuts| book.set_bounds(book.index(&self.gauge), bounds, cuts)).0
     }
 
-    /// For the work areas: says what they hold and what they would like to hold together, and returns
-    /// what they may. Caches may give way, so the caller must hold no lock that a reclaimer needs.
-    pub(crate) fn demand(&self, used: usize, wanted: usize) -> usize {
+    /// For the work areas: says what they hold, what they would like to hold, and how much of that cannot
+    /// spill. Returns what they may hold. Caches may give way, so the caller must hold no lock.
+    pub(crate) fn demand(&self, used: usize, wanted: usize, need: usize) -> usize {
         self.gauge.stated.store(used, Relaxed);
         let served = self.sizes.with_book(|book| {
             let index = book.index(&self.gauge);
+            book.components[index].need = need.min(book.budget());
             if std::mem::replace(&mut book.components[index].demand, wanted) > wanted {
                 book.reopen();
             }
@@ -113,9 +117,10 @@ impl Size {
     /// have had them with `need` for all areas together. It spilled `spilled` bytes, which took `time`.
     pub(crate) fn area_ended(&self, optimal: usize, need: usize, spilled: usize, time: Duration) {
         let Some(spills) = self.spills.as_ref().filter(|spills| spills.is_enabled() && optimal != 0) else { return };
-        let (size, other) = self.sizes.with_book(|book| {
+        let (size, other, tune) = self.sizes.with_book(|book| {
             let one = &book.components[book.index(&self.gauge)];
-            (one.size(), one.used().saturating_sub(one.gauge.used()))
+            spills.record_end();
+            (one.size(), one.used().saturating_sub(one.gauge.used()), spilled != 0 && book.has_work_for_tuner())
         });
         let one_pass = need as f64 * (SPILL_BLOCK / optimal as f64).sqrt().min(1.0);
         // The first pass writes the input once, and further passes do so again.
@@ -128,6 +133,7 @@ impl Size {
             spills.record_misses(spilled as u64);
             spills.record_time(spilled as u64, time);
         }
+        self.sizes.contended(tune);
     }
 }
 

@@ -75,6 +75,8 @@ pub enum ResizeReason {
     Pressure,
     /// The tuner moved granules to where they save more time.
     Tuned,
+    /// It began from the size that an earlier run saved.
+    Restored,
 }
 
 /// What a cache, or the work areas, would have done with less or more memory.

@@ -135,9 +135,9 @@ impl Grants {
         let mut wanted = useful(&state.table);
         // If the areas have changed meanwhile, this thread may have overtaken a newer statement.
         for _ in 0..4 {
-            let held = state.table.held(|_| true);
+            let (held, rigid) = (state.table.held(|_| true), demand::total(state.table.demands(), 0));
             drop(state);
-            let room = size.demand(held, wanted);
+            let room = size.demand(held, wanted, rigid);
             state = self.lock();
             (state.room, state.stated) = (room, (wanted, size.get()));
             wanted = useful(&state.table);

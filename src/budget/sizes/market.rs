@@ -1,0 +1,191 @@
+//! What the tuner sees of the book, and how its decisions and saved sizes get into it.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+
+use super::book::{Book, Cut};
+use super::component::Gauge;
+use super::plan::round_down;
+use super::room::bytes;
+use super::{Consumer, ResizeReason, Sizes};
+use crate::budget::NO_LIMIT;
+
+/// A tuned component that has consumers.
+pub(crate) struct Stall {
+    gauge: Arc<Gauge>,
+    /// What its consumers have together, and the least and the most that they may have.
+    pub(crate) size: usize,
+    pub(crate) floor: usize,
+    pub(crate) ceiling: usize,
+    /// Whether the work areas are running.
+    pub(crate) busy: bool,
+    pub(crate) consumers: Vec<Arc<Consumer>>,
+}
+
+/// The components that may trade with each other.
+pub(crate) struct Market {
+    pub(crate) stalls: Vec<Stall>,
+    pub(crate) free: usize,
+    pub(crate) step: usize,
+}
+
+/// The size of a component, or the share of a cache, from an earlier run.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Saved {
+    pub(crate) is_cache: bool,
+    /// As [`str::escape_default`] writes it, so that it fits on a line.
+    pub(crate) name: String,
+    pub(crate) bytes: usize,
+}
+
+impl Book {
+    fn consumers_of<'a>(&'a self, gauge: &'a Arc<Gauge>) -> impl Iterator<Item = Arc<Consumer>> + 'a {
+        self.consumers.iter().filter_map(Weak::upgrade).filter(|consumer| Arc::ptr_eq(&consumer.pool, gauge))
+    }
+
+    pub(super) fn is_tuning(&self) -> bool {
+        !self.plan.manual && !self.plan.without_advice
+    }
+
+    /// Whether two consumers compete, or one holds room that it may no longer need.
+    pub(super) fn has_work_for_tuner(&self) -> bool {
+        let rivals = self.consumers.iter().filter_map(Weak::upgrade).filter(|consumer| consumer.has_evidence());
+        self.is_tuning() && (rivals.count() >= 2 || self.components.iter().any(|one| one.share.is_some()))
+    }
+
+    fn market(&self) -> Market {
+        let (room, mut stalls, mut unheld) = (self.room(), Vec::new(), 0);
+        for one in self.components.iter().filter(|one| one.is_tuned() && (one.in_sga() || self.plan.trades())) {
+            let consumers: Vec<_> = self.consumers_of(&one.gauge).filter(|consumer| consumer.has_evidence()).collect();
+            if consumers.is_empty() {
+                continue;
+            }
+            // Sessions and chunks in a pool are not the tuner's to move.
+            let held: usize = consumers.iter().map(|consumer| consumer.size()).sum();
+            let other = if one.in_sga() { one.used().saturating_sub(held) } else { 0 };
+            let size = if one.in_sga() { one.size() } else { one.share.unwrap_or(one.size()) };
+            unheld += one.size() - size;
+            let [size, floor, ceiling] = [size, one.floor, one.ceiling].map(|bytes| bytes.saturating_sub(other));
+            let busy = one.demand != 0;
+            stalls.push(Stall { gauge: one.gauge.clone(), size, floor, ceiling, busy, consumers });
+        }
+        let free = if self.plan.trades() { room.target } else { room.target.min(room.sga) };
+        Market { stalls, free: bytes(free).min(self.budget()) + unheld, step: self.step() }
+    }
+
+    /// Changes sizes by `moves`, which are whole steps. Shrinking comes first, and pays for the growth.
+    fn trade(&mut self, moves: &[(&Stall, isize)], cuts: &mut Vec<Cut>) {
+        let (mut room, step) = (self.room(), self.step());
+        room.target = room.target.max(0);
+        for shrinks in [true, false] {
+            for (stall, change) in moves {
+                let found = self.components.iter().position(|one| Arc::ptr_eq(&one.gauge, &stall.gauge));
+                let Some(index) = found.filter(|&index| self.components[index].is_tuned()) else { continue };
+                let one = &self.components[index];
+                let (size, in_sga) = (one.size(), one.in_sga());
+                let from = if in_sga { size } else { one.share.unwrap_or(size) };
+                let to = from.saturating_add_signed(*change).clamp(one.floor, one.ceiling);
+                if (*change <= 0) != shrinks {
+                    continue;
+                }
+                let left = bytes(if in_sga { room.target.min(room.sga) } else { room.target });
+                let to = to.min(size.saturating_add(round_down(left, step)));
+                room.target += size as i128 - to as i128;
+                room.sga += if in_sga { size as i128 - to as i128 } else { 0 };
+                self.components[index].share = Some(to);
+                if to != size {
+                    self.cut(vec![(index, to)], ResizeReason::Tuned, cuts);
+                }
+            }
+        }
+    }
+
+    /// Gives the saved sizes to the components and caches that are open, as far as there is room.
+    pub(super) fn restore(&mut self) {
+        if self.saved.is_empty() || self.plan.manual {
+            return;
+        }
+        let mut saved = std::mem::take(&mut self.saved);
+        let mut take = |is_cache: bool, name: &str| {
+            let is_it = |saved: &Saved| saved.is_cache == is_cache && saved.name.chars().eq(name.escape_default());
+            Some(saved.swap_remove(saved.iter().position(is_it)?).bytes)
+        };
+        for index in 0..self.components.len() {
+            let (one, room, step) = (&self.components[index], self.room(), self.step());
+            let Some(size) = take(false, &one.name).filter(|_| one.is_tuned()) else { continue };
+            let left = bytes(if one.in_sga() { room.target.min(room.sga) } else { room.target });
+            let to = round_down(size.min(one.size().saturating_add(left)), step).clamp(one.size(), one.ceiling);
+            self.resize(index, to, ResizeReason::Restored);
+            self.components[index].share = (self.is_tuning() && to != 0).then_some(to.min(size));
+        }
+        for consumer in self.consumers.iter().filter_map(Weak::upgrade).filter(|consumer| !consumer.is_work_areas()) {
+            if let Some(share) = take(true, &consumer.name).filter(|_| self.is_tuning()) {
+                consumer.set_share(Some(share));
+            }
+        }
+        self.saved = saved;
+    }
+
+    /// Drops what the tuner has decided, unless it is there to revise that.
+    pub(super) fn follow_switches(&mut self) {
+        let tuning = self.is_tuning();
+        for consumer in self.consumers.iter().filter_map(Weak::upgrade) {
+            consumer.enabled.store(!self.plan.without_advice, Relaxed);
+            consumer.set_share(consumer.share().filter(|_| tuning));
+        }
+        let trades = self.plan.trades();
+        for one in &mut self.components {
+            one.share = one.share.filter(|_| tuning && (trades || one.in_sga()));
+        }
+    }
+}
+
+impl Sizes {
+    /// Has `wake` called whenever a component would like more than it gets. It must not wait.
+    pub(crate) fn on_contention(&self, wake: Box<dyn Fn() + Send + Sync>) {
+        self.wake.get_or_init(|| wake);
+    }
+
+    /// `None` while tuning or the advice is off.
+    pub(crate) fn market(&self) -> Option<Market> {
+        self.with_book(|book| book.is_tuning().then(|| book.market()))
+    }
+
+    /// Changes sizes by `moves`. The components that are not in `kept` no longer hold unused room.
+    /// The result evicts, and is to be called with no lock held.
+    pub(crate) fn trade(&self, moves: &[(&Stall, isize)], kept: &[&Stall]) -> impl FnOnce() + use<> {
+        let mut cuts = Vec::new();
+        self.with_book(|book| {
+            if book.is_tuning() {
+                book.trade(moves, &mut cuts);
+            }
+            for one in &mut book.components {
+                one.share = one.share.filter(|_| kept.iter().any(|stall| Arc::ptr_eq(&stall.gauge, &one.gauge)));
+            }
+            book.reopen();
+        });
+        Cut::deferred(cuts)
+    }
+
+    /// The budget, and the sizes from which a later run should begin.
+    pub(crate) fn to_save(&self) -> (usize, Vec<Saved>) {
+        self.with_book(|book| {
+            let saved = |is_cache, name: &str, bytes| Saved { is_cache, name: name.escape_default().collect(), bytes };
+            let tuned = book.components.iter().filter(|one| one.is_tuned());
+            let sizes = tuned.map(|one| saved(false, &one.name, one.size()));
+            let caches = book.consumers.iter().filter_map(Weak::upgrade).filter(|consumer| !consumer.is_work_areas());
+            let shares = caches.filter_map(|cache| Some(saved(true, &cache.name, cache.share()?)));
+            (book.budget(), sizes.chain(shares).chain(book.saved.iter().cloned()).collect())
+        })
+    }
+
+    /// Begins from sizes that were saved under `budget`. They shrink with the budget.
+    pub(crate) fn restore(&self, budget: usize, mut saved: Vec<Saved>) {
+        self.with_book(|book| {
+            let (now, then) = (book.budget().min(budget) as u128, budget.max(1) as u128);
+            saved.iter_mut().for_each(|one| one.bytes = ((one.bytes as u128 * now / then) as usize).min(NO_LIMIT - 1));
+            book.saved = saved;
+            book.restore();
+        });
+    }
+}
