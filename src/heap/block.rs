@@ -4,18 +4,13 @@ use std::alloc::Layout;
 use std::ptr::NonNull;
 
 use super::class::{Class, tag_room};
-use super::keeper;
 use super::large::Large;
 use super::local::Local;
 use super::meter::Payer;
+use super::vacant::{Place, Vacant};
+use super::{checks, keeper};
 use crate::budget::{Refusal, Tag};
 use crate::reservoir::mark_of;
-
-/// Where a block lives.
-enum Place {
-    Small(Class),
-    Large(Large),
-}
 
 /// # Safety
 /// `block` must be in use, with this layout.
@@ -37,6 +32,7 @@ pub(super) fn allocate(local: &Local, layout: Layout, zeroed: bool, payer: Payer
         None => Large::allocate(local, layout, zeroed, payer),
     };
     let (block, zero_from) = made.inspect_err(|refusal| refusal.settle(payer.tag))?;
+    checks::enrol(block, layout);
     keeper::wait_if_pressed(local);
     if zeroed {
         // SAFETY: the block is new, and has room for its layout.
@@ -63,17 +59,19 @@ fn allocate_small(local: &Local, class: Class, layout: Layout, payer: Payer) -> 
 /// The caller must give up a block of this layout.
 #[inline]
 pub(super) unsafe fn free(local: &Local, block: NonNull<u8>, layout: Layout) {
+    checks::withdraw(block, layout);
     // SAFETY: the caller's promise, and a tagged block starts at its tag.
     unsafe {
-        match place_of(block, layout) {
+        let (place, mut start) = (place_of(block, layout), block);
+        match place {
             Place::Small(class) if class.is_tagged() => {
-                let start = block.sub(tag_room(layout.align()));
+                start = block.sub(tag_room(layout.align()));
                 local.refund(start.cast::<Tag>().read(), class.size());
-                local.put(class, start.as_ptr());
             }
-            Place::Small(class) => local.put(class, block.as_ptr()),
-            Place::Large(large) => large.free(local),
+            Place::Small(_) => {}
+            Place::Large(large) => large.refund(local),
         }
+        checks::retire(block, layout, Vacant::new(start, place));
     }
 }
 
@@ -89,19 +87,21 @@ pub(super) unsafe fn resize(
     new: Layout,
     payer: Payer,
 ) -> Result<NonNull<u8>, Refusal> {
+    checks::withdraw(block, old);
     // SAFETY: the caller's promise, and a new block does not overlap the old one.
     unsafe {
-        match place_of(block, old) {
-            _ if old.align() != new.align() => {}
-            Place::Small(class) if Class::of(new, class.is_tagged()) == Some(class) => return Ok(block),
-            Place::Small(_) => {}
-            Place::Large(large) => {
-                if let Some(block) = large.resize(local, new, payer).inspect_err(|refusal| refusal.settle(payer.tag))? {
-                    keeper::wait_if_pressed(local);
-                    return Ok(block);
-                }
-            }
+        let uncopied = match place_of(block, old) {
+            _ if old.align() != new.align() => Ok(None),
+            Place::Small(class) => Ok((Class::of(new, class.is_tagged()) == Some(class)).then_some(block)),
+            Place::Large(large) => large.resize(local, new, payer),
+        };
+        if let Ok(Some(block)) = uncopied {
+            checks::enrol(block, new);
+            keeper::wait_if_pressed(local);
+            return Ok(block);
         }
+        checks::enrol(block, old);
+        uncopied.inspect_err(|refusal| refusal.settle(payer.tag))?;
         let moved = allocate(local, new, false, payer)?;
         block.copy_to_nonoverlapping(moved, old.size().min(new.size()));
         free(local, block, old);

@@ -83,22 +83,22 @@ impl Large {
         })?;
         if !pays_first {
             // SAFETY: nobody has seen the block.
-            local.pay(tag, bytes, payer.mode).inspect_err(|_| unsafe { memory.release(bytes) })?;
+            local.pay(tag, bytes, payer.mode).inspect_err(|_| unsafe { memory.release() })?;
         }
         Ok((memory.start(), zero_from))
     }
 
-    /// # Safety
-    /// The caller must give the block up.
-    pub(super) unsafe fn free(self, local: &Local) {
+    /// Credits the block's owner, who is about to give it up.
+    pub(super) fn refund(self, local: &Local) {
         let (owner, bytes) = self.owner_and_bytes();
         local.refund(owner, bytes);
-        // SAFETY: the caller's promise.
-        unsafe { self.release(bytes) };
     }
 
-    unsafe fn release(self, bytes: usize) {
-        // SAFETY: the caller gives the block up.
+    /// # Safety
+    /// The caller must give the block up, and no owner be charged for it.
+    pub(super) unsafe fn release(self) {
+        let (_, bytes) = self.owner_and_bytes();
+        // SAFETY: the caller's promise.
         unsafe {
             match self {
                 Self::Extent(extent) => reservoir::free(extent),

@@ -4,7 +4,8 @@ use std::cell::Cell;
 use std::ptr::NonNull;
 
 use super::bin::Slot;
-use super::class::{Class, FAST_MAX};
+use super::checks::{self, FAST_LIMIT};
+use super::class::Class;
 use super::depot::{self, Taker};
 use super::registry::{self, Record};
 use super::thread::{Event, ThreadHeap};
@@ -96,7 +97,7 @@ impl Local {
     fn set_record(&self, record: Option<&'static Record>) {
         self.record.set(record);
         self.fast_heap.set(record.map_or(&NO_HEAP, |record| &record.heap));
-        self.fast_max.set(if record.is_some() { FAST_MAX } else { 0 });
+        self.fast_max.set(if record.is_some() { FAST_LIMIT } else { 0 });
         self.set_owner(self.owner.get());
     }
 
@@ -108,6 +109,7 @@ impl Local {
 
     /// Returns all of this thread's cached blocks to their pages.
     pub(super) fn flush(&self) {
+        checks::drain();
         if let Some(record) = self.record.get() {
             // SAFETY: this is the heap's thread.
             unsafe { record.heap.flush() }

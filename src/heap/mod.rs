@@ -12,6 +12,7 @@
 mod audit;
 mod bin;
 mod block;
+mod checks;
 mod class;
 mod depot;
 mod handle;
@@ -26,6 +27,7 @@ mod small;
 mod start;
 mod supply;
 mod thread;
+mod vacant;
 
 pub(crate) use audit::{Census, Piece, census, verify};
 pub(crate) use handle::{RawAllocator, allocator, calls};

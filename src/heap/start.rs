@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use super::{keeper, registry};
+use super::{checks, keeper, registry};
 use crate::budget::{self, Account};
 use crate::config::Startup;
 use crate::{os, reservoir};
@@ -35,6 +35,7 @@ fn apply(startup: &Startup) {
 unsafe fn hold_for_fork(held: bool) {
     // SAFETY: the caller pairs the calls.
     unsafe {
+        checks::hold_for_fork(held);
         registry::hold_for_fork(held);
         reservoir::hold_for_fork(held);
         budget::hold_for_fork(held);

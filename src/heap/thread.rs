@@ -6,7 +6,8 @@
 use std::ptr::{self, NonNull};
 
 use super::bin::{Bins, Slot};
-use super::class::{BINS, CACHED_SUM, Class, FAST_MAX};
+use super::checks::FAST_LIMIT;
+use super::class::{BINS, CACHED_SUM, Class};
 use super::depot;
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::Relaxed;
@@ -95,7 +96,7 @@ impl ThreadHeap {
     }
 
     pub(super) fn check_marks(&self, check: bool) {
-        self.plain_max.store(if check { 0 } else { FAST_MAX }, Relaxed);
+        self.plain_max.store(if check { 0 } else { FAST_LIMIT }, Relaxed);
     }
 
     /// Forgets the stacks, and cuts new ones from `area`.

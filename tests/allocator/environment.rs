@@ -9,7 +9,7 @@ const LIMIT: &str = "GRANULE_MEMORY_LIMIT";
 
 /// The target and the limit of a process with this variable, and what it wrote to stderr.
 fn budget_with(name: &str, value: &str) -> Option<(usize, Option<usize>, String)> {
-    let Output { stdout, stderr } = Process::new().env(name, value).run(|| {
+    let Output { stdout, stderr, .. } = Process::new().env(name, value).run(|| {
         println!("\nbudget {} {}", instance().target(), instance().limit().unwrap_or(0));
     })?;
     let (target, limit) = stdout.lines().find_map(|line| line.strip_prefix("budget ")?.split_once(' ')).unwrap();

@@ -11,7 +11,7 @@ pub mod pile;
 use std::cell::Cell;
 use std::ffi::OsStr;
 use std::io::Read;
-use std::process::{Command, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
@@ -34,8 +34,9 @@ pub struct Process {
     deadline: Duration,
 }
 
-/// What a process printed.
+/// How a process ended, and what it printed.
 pub struct Output {
+    pub status: ExitStatus,
     pub stdout: String,
     pub stderr: String,
 }
@@ -76,7 +77,16 @@ impl Process {
 
     /// Fails the test unless `scenario` returns in time. The output is `None` in the process of
     /// another call.
-    pub fn run(mut self, scenario: impl FnOnce()) -> Option<Output> {
+    pub fn run(self, scenario: impl FnOnce()) -> Option<Output> {
+        let output = self.outcome(scenario)?;
+        assert!(output.status.success(), "the scenario failed: {}\n{}{}", output.status, output.stdout, output.stderr);
+        assert!(output.stdout.contains(FINISHED), "the scenario did not run:\n{}", output.stdout);
+        output.stdout.lines().filter(|line| line.starts_with("measured")).for_each(|line| println!("{line}"));
+        Some(output)
+    }
+
+    /// As [`run`](Self::run), for a scenario that may end its process.
+    pub fn outcome(mut self, scenario: impl FnOnce()) -> Option<Output> {
         thread_local!(static CALLS: Cell<usize> = const { Cell::new(0) });
         let case = CALLS.replace(CALLS.get() + 1).to_string();
         if let Ok(wanted) = env::var(CASE) {
@@ -90,10 +100,7 @@ impl Process {
         let thread = thread::current();
         let test = thread.name().expect("the test's own thread has the test's name");
         self.command.args([test, "--exact", "--nocapture", "--include-ignored"]).env(CASE, &case);
-        let output = finish(&mut self.command, self.deadline);
-        assert!(output.stdout.contains(FINISHED), "case {case} of {test} did not run:\n{}", output.stdout);
-        output.stdout.lines().filter(|line| line.starts_with("measured")).for_each(|line| println!("{line}"));
-        Some(output)
+        Some(wait_for(&mut self.command, self.deadline))
     }
 }
 
@@ -107,6 +114,12 @@ pub fn clear_settings(command: &mut Command) -> &mut Command {
 
 /// Runs a command, and fails the test unless it succeeds within the deadline.
 pub fn finish(command: &mut Command, deadline: Duration) -> Output {
+    let output = wait_for(command, deadline);
+    assert!(output.status.success(), "{command:?} failed: {}\n{}{}", output.status, output.stdout, output.stderr);
+    output
+}
+
+fn wait_for(command: &mut Command, deadline: Duration) -> Output {
     fn drain(mut pipe: impl Read + Send + 'static) -> thread::JoinHandle<String> {
         thread::spawn(move || {
             let mut bytes = Vec::new();
@@ -124,8 +137,7 @@ pub fn finish(command: &mut Command, deadline: Duration) -> Output {
     let status = child.wait().unwrap();
     let (stdout, stderr) = (stdout.join().unwrap(), stderr.join().unwrap());
     assert!(in_time, "{command:?} hung for {deadline:?}\n{stdout}{stderr}");
-    assert!(status.success(), "{command:?} failed: {status}\n{stdout}{stderr}");
-    Output { stdout, stderr }
+    Output { status, stdout, stderr }
 }
 
 /// Whether `condition` comes true before the deadline. The wait does not allocate.
