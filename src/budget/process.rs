@@ -7,8 +7,8 @@ use crate::sync::atomic::AtomicBool;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::global;
 
-/// The end of the limit that is kept for small blocks after a refusal, so that the program can
-/// handle it.
+/// The end of the limit that is held back. Half of it is for small blocks after a refusal, so that the
+/// program can handle that, and half for the crate's own records while it reclaims.
 const RESERVE_MAX: usize = 512 << 10;
 /// How far a panic or an error may pass the limit. Printing a backtrace reads debug information.
 const OVERDRAFT: usize = 512 << 20;
@@ -44,7 +44,7 @@ pub(crate) fn admit(bytes: usize, need: Need, last: bool) -> Result<(), Refusal>
     };
     let before = add_under(limit - reserve(limit)).or_else(|total| match need {
         _ if reserve_is_open() => add_under(limit.saturating_add(OVERDRAFT)),
-        Need::SmallBlocks if DISTRESS.load(Relaxed) => add_under(limit),
+        Need::SmallBlocks if DISTRESS.load(Relaxed) => add_under(limit - reserve(limit) / 2),
         _ => Err(total),
     });
     if before.is_err() && last {

@@ -91,8 +91,8 @@ fn a_limit_below_what_is_held_refuses_until_enough_is_freed() {
     isolated(|| {
         let pile = Pile::new(Shape::mixed(16, 256 * KIB).shuffled(), 48 * MIB, 1);
         let mut kept = vec![7u8; MIB];
-        let held = instance().used();
         instance().set_limit(16 * MIB).unwrap();
+        let held = instance().used();
         assert_eq!(instance().limit(), Some(16 * MIB));
         assert!(!is_granted(MIB) && !is_granted(GIB));
         assert!(kept.try_reserve_exact(8 * MIB).is_err());

@@ -71,3 +71,7 @@ impl Baseline {
         peak().saturating_sub(self.0)
     }
 }
+
+pub fn main_thread_sleeps() -> bool {
+    fs::read_to_string("/proc/self/status").unwrap().contains("State:\tS")
+}

@@ -91,6 +91,9 @@ impl Process {
         let case = CALLS.replace(CALLS.get() + 1).to_string();
         if let Ok(wanted) = env::var(CASE) {
             if wanted == case {
+                // The harness allocates after it has started this thread, which would disturb the figures.
+                #[cfg(target_os = "linux")]
+                within(self.deadline, kernel::main_thread_sleeps);
                 scenario();
                 println!("{FINISHED}");
                 std::process::exit(0);
