@@ -31,10 +31,25 @@ static_assertions::assert_impl_all!(Owner: Send, Sync);
 impl Owner {
     /// Opens an owner under `parent`. Pass `NO_LIMIT` for none.
     pub(crate) fn open(parent: &Account, kind: Kind, name: &str, limit: usize) -> Result<Self, Refusal> {
+        Self::activate();
+        // SAFETY: the heap was just activated.
+        unsafe { Self::dormant(parent, kind, name, limit) }
+    }
+
+    /// Makes every free look for an owner's tag, from now on.
+    #[inline]
+    pub(crate) fn activate() {
         if !MARKS_CHECKED.load(Acquire) {
             registry::lock().check_marks();
             MARKS_CHECKED.store(true, Release);
         }
+    }
+
+    /// [`Owner::open`], but it does not slow the frees of a program that never uses the owner.
+    ///
+    /// # Safety
+    /// [`Owner::activate`] must be called before the owner is entered or allocates.
+    pub(crate) unsafe fn dormant(parent: &Account, kind: Kind, name: &str, limit: usize) -> Result<Self, Refusal> {
         let name = (!name.is_empty()).then(|| meter::outside(|| with_reserve(|| Arc::from(name))));
         parent.open(kind, name, limit).map(Self)
     }
