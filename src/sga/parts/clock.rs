@@ -80,6 +80,14 @@ impl Clock {
         self.ghosts.bytes()
     }
 
+    /// The nodes that are not kept.
+    pub(crate) fn nodes(&self) -> impl Iterator<Item = &Node> {
+        // SAFETY: a node is allocated while it is on a list, and the lists are borrowed.
+        let reach = |link: Option<Link>| link.map(|link| unsafe { link.node() });
+        let walk = move |queue: &Queue| std::iter::successors(reach(queue.front), move |node| reach(node.next.get()));
+        self.queues[..List::Kept as usize].iter().flat_map(walk)
+    }
+
     /// How many evictions a ghost of each list lasts.
     #[inline]
     fn spans(&self) -> [usize; 2] {

@@ -77,6 +77,11 @@ impl Node {
         List::of(self.list.load(Relaxed))
     }
 
+    /// Whether the node has been wanted more than once.
+    pub(crate) fn is_hot(&self) -> bool {
+        self.referenced.load(Relaxed) || self.list() == List::Recurrent
+    }
+
     /// Notes a hit. It writes only if this is the first since the hand passed.
     #[inline]
     pub(crate) fn touch(&self) {

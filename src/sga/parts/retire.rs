@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::pin::WATCHED;
 use super::{Link, Pins, quietly, reader};
+use crate::heap;
 use crate::sync::atomic::Ordering::{AcqRel, Relaxed};
 use crate::sync::{Lock, global};
 
@@ -18,6 +19,9 @@ pub(crate) trait Dispose: Send + Sync {
     /// # Safety
     /// The entry must be one of this value's, and nobody else may be able to reach it.
     unsafe fn dispose(&self, link: Link);
+
+    /// Notes a change in the weight of this value's stragglers. A lock may be held.
+    fn straggling(&self, _change: isize) {}
 }
 
 struct Stragglers {
@@ -91,7 +95,9 @@ impl Retired {
             outcome.settle(|stragglers| {
                 for &link in &pinned {
                     // SAFETY: no pin can dispose of it before it is in the map.
-                    unsafe { link.node() }.holds.fetch_or(WATCHED, AcqRel);
+                    let node = unsafe { link.node() };
+                    node.holds.fetch_or(WATCHED, AcqRel);
+                    home.straggling(node.weight() as isize);
                     stragglers.homes.insert(link, home.clone());
                 }
                 pinned
@@ -123,8 +129,14 @@ impl Outcome {
             let suspects = suspects(&mut stragglers);
             stragglers.review(suspects)
         });
-        // SAFETY: each was retired before a fence, nothing pins it, and this thread took it out.
-        free.into_iter().for_each(|(link, home)| unsafe { self.dispose(&*home, link) });
+        for (link, home) in free {
+            // SAFETY: it was retired before a fence, nothing pins it, and this thread took it out.
+            unsafe {
+                home.straggling(-(link.node().weight() as isize));
+                // A pin may go inside a loader, whose weight this must not lower.
+                heap::outside(|| self.dispose(&*home, link));
+            }
+        }
     }
 
     fn finish(self) {

@@ -1,0 +1,151 @@
+//! What goes into a cache, and what comes back about it.
+
+use std::time::Duration;
+use std::{fmt, io};
+
+use crate::error::Error;
+use crate::heap;
+use crate::sga::store::Object;
+
+/// A value on its way into a [`Cache`](crate::Cache), with what it weighs or depends on.
+///
+/// ```
+/// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+/// # fn main() -> Result<(), granule::Error> {
+/// use granule::{Cache, CacheEntry};
+///
+/// let memory = granule::instance();
+/// let results: Cache<u32, Vec<u8>> = memory.cache("results").open()?;
+/// let rows = vec![0; 1000];
+/// results.insert_entry(1, CacheEntry::new(rows).weight(1000).depends_on("orders"))?;
+///
+/// memory.invalidate("orders");
+/// assert!(results.is_empty());
+/// # Ok(()) }
+/// ```
+#[derive(Debug)]
+#[must_use]
+pub struct CacheEntry<V> {
+    pub(super) value: V,
+    pub(super) weight: Option<usize>,
+    pub(super) objects: Vec<Object>,
+}
+
+impl<V> CacheEntry<V> {
+    /// An entry that the cache weighs, and that depends on nothing.
+    #[inline]
+    pub fn new(value: V) -> Self {
+        Self { value, weight: None, objects: Vec::new() }
+    }
+
+    /// States the bytes that the key and the value own outside themselves. It takes the place of
+    /// the measured weight and of the weigher's.
+    pub fn weight(mut self, bytes: usize) -> Self {
+        self.weight = Some(bytes);
+        self
+    }
+
+    /// Has [`Instance::invalidate`](crate::Instance::invalidate) of this name remove the entry. It can
+    /// be called for any number of names.
+    #[doc(alias = "RELIES_ON")]
+    pub fn depends_on(mut self, object: &str) -> Self {
+        heap::outside(|| self.objects.push(Object::named(object)));
+        self
+    }
+}
+
+/// Why a load gave no value. It prints as the error inside it.
+///
+/// ```
+/// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+/// # fn main() -> Result<(), granule::Error> {
+/// use granule::{Cache, LoadError};
+///
+/// let numbers: Cache<String, u32> = granule::instance().cache("numbers").open()?;
+/// let error = numbers.get_or_load("x", || "x".parse()).unwrap_err();
+/// assert!(matches!(error, LoadError::Loader(_)));
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum LoadError<E> {
+    /// The loader failed. Failures are not cached.
+    Loader(E),
+    /// The entry is too large for the cache, the loader asked for its own key, or a limit was reached.
+    Cache(Error),
+}
+
+impl<E: fmt::Display> fmt::Display for LoadError<E> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Loader(error) => error.fmt(out),
+            Self::Cache(error) => error.fmt(out),
+        }
+    }
+}
+
+impl<E: fmt::Debug + fmt::Display> std::error::Error for LoadError<E> {}
+
+impl<E> From<Error> for LoadError<E> {
+    fn from(error: Error) -> Self {
+        Self::Cache(error)
+    }
+}
+
+impl<E: Into<Error>> From<LoadError<E>> for Error {
+    fn from(error: LoadError<E>) -> Self {
+        match error {
+            LoadError::Loader(error) => error.into(),
+            LoadError::Cache(error) => error,
+        }
+    }
+}
+
+impl<E: Into<io::Error>> From<LoadError<E>> for io::Error {
+    fn from(error: LoadError<E>) -> Self {
+        match error {
+            LoadError::Loader(error) => error.into(),
+            LoadError::Cache(error) => error.into(),
+        }
+    }
+}
+
+/// A cache's counters since it was opened, and what it holds now.
+///
+/// ```
+/// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+/// # fn main() -> Result<(), granule::Error> {
+/// let squares: granule::Cache<u64, u64> = granule::instance().cache("squares").open()?;
+/// for _ in 0..3 {
+///     squares.get_or_insert_with(&12, || 144)?;
+/// }
+/// let stats = squares.stats();
+/// assert_eq!((stats.hits, stats.misses, stats.entries), (2, 1, 1));
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+#[doc(alias = "V$LIBRARYCACHE")]
+pub struct CacheStats {
+    /// Lookups that found an entry at once.
+    pub hits: u64,
+    /// Lookups that did not, whether or not they went on to load it or to wait for it.
+    pub misses: u64,
+    /// Loaders that were run, failed ones included.
+    pub loads: u64,
+    /// Entries that were removed for lack of room.
+    pub evictions: u64,
+    /// Entries that were removed by key, by an object that they depend on, or by a flush.
+    pub invalidations: u64,
+    /// The time spent in loaders. In a long run of loads of under 2 µs, one in 16 is timed for all.
+    pub load_time: Duration,
+    /// As [`Cache::len`](crate::Cache::len).
+    pub entries: usize,
+    /// As [`Cache::used`](crate::Cache::used).
+    pub used: usize,
+    /// The bytes of the entries that are kept.
+    pub kept: usize,
+    /// As [`Cache::max_size`](crate::Cache::max_size).
+    pub max_size: Option<usize>,
+}

@@ -1,0 +1,79 @@
+//! An entry with its types.
+
+use std::alloc::Layout;
+use std::borrow::Borrow;
+use std::mem::MaybeUninit;
+use std::ptr::NonNull;
+
+use crate::error::Error;
+use crate::sga::parts::{Link, Node};
+use crate::sga::store::{Draft, Shape, Store};
+
+/// It is only ever reached field by field: the loader writes the value while others read the key.
+#[repr(C)]
+pub(super) struct Record<K, V> {
+    node: Node,
+    key: K,
+    value: MaybeUninit<V>,
+}
+
+impl<K, V> Record<K, V> {
+    pub(super) const SHAPE: Shape =
+        Shape { layout: Layout::new::<Self>(), drop: Self::drop_parts, prompt: std::mem::needs_drop::<(K, V)>() };
+
+    /// # Safety
+    /// The store must have this type's shape.
+    #[inline]
+    pub(super) unsafe fn draft(store: &Store, hash: u64, key: K, value: Option<V>) -> Result<Draft<'_>, Error> {
+        // SAFETY: the block is new and has this type's layout, and moves do not panic.
+        unsafe {
+            Draft::new(&store.books, hash, value.is_some(), |link| {
+                (&raw mut (*link.0.cast::<Self>().as_ptr()).key).write(key);
+                if let Some(value) = value {
+                    Self::value(link).write(value);
+                }
+            })
+        }
+    }
+
+    /// # Safety
+    /// `link` must head an entry of this type, which stays allocated for `'a`.
+    #[inline(always)]
+    pub(super) unsafe fn key<'a>(link: Link) -> &'a K {
+        // SAFETY: the caller's promise, and a key is never changed.
+        unsafe { &(*link.0.cast::<Self>().as_ptr()).key }
+    }
+
+    /// Compares the keys of nodes with `key`.
+    ///
+    /// # Safety
+    /// The result may be called only for live entries of this type.
+    #[inline(always)]
+    pub(super) unsafe fn has_key<Q: Eq + ?Sized>(key: &Q) -> impl Fn(Link) -> bool
+    where
+        K: Borrow<Q>,
+    {
+        // SAFETY: the caller's promise.
+        move |link| unsafe { Self::key(link) }.borrow() == key
+    }
+
+    /// # Safety
+    /// `link` must head an entry of this type.
+    #[inline(always)]
+    pub(super) unsafe fn value(link: Link) -> NonNull<V> {
+        // SAFETY: the caller's promise.
+        unsafe { link.0.byte_add(std::mem::offset_of!(Self, value)).cast() }
+    }
+
+    /// # Safety
+    /// The caller must give up an entry of this type, which has a value if `filled` is set.
+    unsafe fn drop_parts(link: Link, filled: bool) {
+        // SAFETY: the caller's promise. The key is dropped last, even if the value's `Drop` panics.
+        unsafe {
+            let _key = std::ptr::read(Self::key(link));
+            if filled {
+                Self::value(link).drop_in_place();
+            }
+        }
+    }
+}

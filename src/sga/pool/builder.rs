@@ -1,0 +1,106 @@
+//! Opening and resizing a named pool.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::{Listed, Pool, Room};
+use crate::budget::sizes::{Bounds, Role};
+use crate::budget::{Kind, NO_LIMIT};
+use crate::config::Bytes;
+use crate::error::{Error, ErrorKind};
+use crate::heap::Owner;
+use crate::sga::Sga;
+use crate::sga::parts::quietly;
+
+/// The settings of a named [`Pool`], from [`Instance::pool`](crate::Instance::pool). Sizes round up
+/// to granules of 4 MiB. A pool with neither size borrows up to a tenth of the shared pool.
+///
+/// ```
+/// use granule::MIB;
+///
+/// let queue = granule::instance().pool("queue").min_size(10 * MIB).max_size(64 * MIB).open()?;
+/// assert_eq!(queue.size(), 12 * MIB);
+/// # Ok::<(), granule::Error>(())
+/// ```
+#[must_use = "call `open`"]
+pub struct PoolBuilder<'a> {
+    sga: &'a Sga,
+    name: &'a str,
+    bounds: Bounds,
+}
+
+/// The limit that goes with a named pool's sizes, if they make sense.
+fn limit_of(name: &str, Bounds { min, max }: Bounds) -> Result<usize, Error> {
+    if min > max {
+        let (min, max) = (Bytes(min), Bytes(max));
+        let message = format_args!("the min_size of pool {name:?}, {min}, is above its max_size, {max}");
+        return Err(Error::new(ErrorKind::InvalidInput, message));
+    }
+    Ok(Role::NamedPool.round(max))
+}
+
+impl<'a> PoolBuilder<'a> {
+    pub(in crate::sga) fn new(sga: &'a Sga, name: &'a str) -> Self {
+        Self { sga, name, bounds: Bounds::ANY }
+    }
+
+    /// The bytes that are set aside for the pool even while it does not use them.
+    pub fn min_size(mut self, bytes: usize) -> Self {
+        self.bounds.min = bytes;
+        self
+    }
+
+    /// The bytes past which the pool refuses.
+    pub fn max_size(mut self, bytes: usize) -> Self {
+        self.bounds.max = bytes;
+        self
+    }
+
+    /// Opens the pool. Caches give way for its minimum before this returns.
+    ///
+    /// # Errors
+    /// If the minimum is above the maximum, or does not fit into the SGA's target or maximum.
+    pub fn open(self) -> Result<Pool, Error> {
+        let Self { sga, name, bounds } = self;
+        let commons = sga.shared.commons();
+        let pool = if bounds == Bounds::ANY {
+            let owner = Owner::open(&commons.owner, Kind::Pool, name, NO_LIMIT)?;
+            Pool::of(name, Room::Borrowed(commons.clone(), owner))
+        } else {
+            let owner = Owner::open(&sga.account, Kind::Pool, name, limit_of(name, bounds)?)?;
+            Pool::sized(owner, name, Role::NamedPool, bounds, &commons.sizes)?
+        };
+        pool.size();
+        quietly(|| {
+            let mut named = sga.named.lock();
+            named.retain(Listed::is_open);
+            named.push(Listed(Arc::downgrade(&pool.0)));
+        });
+        Ok(pool)
+    }
+}
+
+impl Pool {
+    /// Changes the minimum and the maximum of a named pool that was opened with a size. Nothing is
+    /// taken from a pool that holds more: it refuses until enough is freed.
+    ///
+    /// # Errors
+    /// As for [`PoolBuilder::open`], or if this is another kind of pool.
+    pub fn resize(&self, min_size: usize, max_size: usize) -> Result<(), Error> {
+        let bounds = Bounds { min: min_size, max: max_size };
+        let Room::Own(size, owner, Role::NamedPool) = &self.0.room else {
+            let message = format_args!("the size of {:?} follows the instance's parameters; set those", self.name());
+            return Err(Error::new(ErrorKind::InvalidState, message));
+        };
+        let limit = limit_of(self.name(), bounds)?;
+        size.set_bounds(bounds)?;
+        owner.set_limit(limit);
+        Ok(())
+    }
+}
+
+impl fmt::Debug for PoolBuilder<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("PoolBuilder").field("name", &self.name).finish_non_exhaustive()
+    }
+}

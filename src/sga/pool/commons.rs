@@ -1,0 +1,273 @@
+//! The shared pool's room, and the caches that compete for it.
+//!
+//! The pool is a budget and not a piece of address space. Each cache has its own shards, which are
+//! the subpools that spread contention, and all of them draw on the one size.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Once, OnceLock, Weak};
+
+use crate::budget::pressure::Reclaim;
+use crate::budget::sizes::{Bounds, Role, Size, Sizes, Urgency};
+use crate::budget::{self, Account, Kind, NO_LIMIT, Slot};
+use crate::config::{KIB, MIB};
+use crate::error::Error;
+use crate::heap::{self, Owner};
+use crate::sga::parts::quietly;
+use crate::sga::store::{Books, Objects, Store};
+use crate::sync::Lock;
+
+pub(super) const NAME: &str = "shared pool";
+/// A request of this size may use the reserve.
+const LARGE: usize = 4400;
+
+/// The size that holds `bytes` beside a reserve of 5%.
+fn with_reserve(bytes: usize) -> usize {
+    bytes.saturating_add(bytes / 19)
+}
+
+/// The part of `size` that a request of `bytes` may use.
+pub(super) fn usable(size: usize, bytes: usize) -> usize {
+    if bytes >= LARGE { size } else { size - size / 20 }
+}
+
+struct Member {
+    books: Arc<Books>,
+    store: Weak<Store>,
+    /// Its hits at the last review, and a fading sum of them.
+    hits: u64,
+    heat: u64,
+}
+
+impl Member {
+    /// The greatest gives way first: the furthest above the tuner's share, or else the largest for
+    /// its hits. Those count by their logarithm, so busy caches are near equals and an idle one yields.
+    fn rank(&self) -> (usize, usize) {
+        let above = self.books.sampler.share().map_or(0, |share| self.books.granted().saturating_sub(share));
+        (above, self.books.evictable() / (1 + (self.heat + 1).ilog2() as usize))
+    }
+}
+
+#[derive(Default)]
+struct Members {
+    list: Vec<Member>,
+    /// The bytes to evict before the next review of the heats.
+    until_review: usize,
+}
+
+pub(in crate::sga) struct Commons {
+    pub(in crate::sga) objects: Objects,
+    members: Lock<Members>,
+    /// Set as soon as the pool can be named as its reclaimer.
+    size: OnceLock<Size>,
+    pub(in crate::sga) sizes: Arc<Sizes>,
+    instance: &'static Slot,
+    overflow: Arc<Overflow>,
+    watched: Once,
+    /// It holds the freeable and permanent chunks. Caches and shared sessions are its children.
+    pub(in crate::sga) owner: Owner,
+}
+
+impl Commons {
+    pub(in crate::sga) fn open(instance: &Account, sga: &Account, sizes: &Arc<Sizes>) -> Result<Arc<Self>, Error> {
+        // SAFETY: it allocates only through the handle that `Sga::shared_pool` gives, which activates it.
+        let owner = unsafe { Owner::dormant(sga, Kind::Pool, NAME, NO_LIMIT) }?;
+        let pool = Arc::new_cyclic(|pool| Self {
+            objects: Objects::new(),
+            members: Lock::new(Members::default()),
+            size: OnceLock::new(),
+            sizes: sizes.clone(),
+            instance: instance.tag().slot(),
+            overflow: Arc::new(Overflow(pool.clone())),
+            watched: Once::new(),
+            owner,
+        });
+        let size = sizes.add(NAME, Role::SharedPool, &pool.owner, Some(Arc::downgrade(&pool) as _), Bounds::ANY)?;
+        pool.size.get_or_init(|| size);
+        Ok(pool)
+    }
+
+    #[inline]
+    pub(in crate::sga) fn size(&self) -> &Size {
+        self.size.get().expect("an open pool has its size")
+    }
+
+    pub(in crate::sga) fn join(&self, store: &Arc<Store>) {
+        let member = Member { books: store.books.clone(), store: Arc::downgrade(store), hits: 0, heat: 0 };
+        quietly(|| self.members.lock().list.push(member));
+        self.watched.call_once(|| heap::watch(&self.owner, Arc::downgrade(&self.overflow) as _));
+        self.aim();
+    }
+
+    pub(in crate::sga) fn leave(&self, books: &Arc<Books>) {
+        self.members.lock().list.retain(|member| !Arc::ptr_eq(&member.books, books));
+    }
+
+    /// The open caches, oldest first.
+    pub(in crate::sga) fn stores(&self) -> Vec<Arc<Store>> {
+        quietly(|| self.members.lock().list.iter().filter_map(|member| member.store.upgrade()).collect())
+    }
+
+    fn sum(&self, figure: impl Fn(&Books) -> usize) -> usize {
+        self.members.lock().list.iter().map(|member| figure(&member.books)).sum()
+    }
+
+    /// What counts against the size. Unlike the account's total, it falls with each eviction.
+    fn occupied(&self) -> usize {
+        self.owner.total().saturating_sub(self.sum(Books::slack))
+    }
+
+    /// The most that the pool could ever hold, if that is less than `bytes`.
+    #[inline]
+    pub(in crate::sga) fn ceiling_under(&self, bytes: usize) -> Option<usize> {
+        (bytes > self.size().get()).then(|| self.size().most()).filter(|&most| most < bytes)
+    }
+
+    /// Makes room for `more` bytes: out of free room, then by evicting, then from other components.
+    /// `request` is the size that decides on the reserve. No lock may be held.
+    #[inline]
+    pub(in crate::sga) fn fit(&self, more: usize, request: usize) -> bool {
+        let process = budget::process();
+        let pressed = self.instance.total() > self.instance.target() || process.total() > process.target();
+        if pressed {
+            self.give_way();
+        }
+        with_reserve(self.owner.total().saturating_add(more)) <= self.size().get() || self.make_room(more, request)
+    }
+
+    /// Does the background thread's work where that is off, or is behind.
+    #[cold]
+    fn give_way(&self) {
+        let target = self.instance.target().min(budget::process().target());
+        let worth = |bytes: usize| bytes > (target / 16).max(4 * MIB);
+        if worth(self.reclaimable()) && worth(self.sizes.reclaimable()) {
+            heap::request_relief();
+        }
+    }
+
+    fn make_room(&self, more: usize, request: usize) -> bool {
+        let size = self.size();
+        let insist = |need: usize| {
+            size.grow(with_reserve(need), Urgency::Must) || request >= LARGE && size.grow(need, Urgency::Must)
+        };
+        if self.ceiling_under(more).is_some() {
+            return false;
+        }
+        loop {
+            let need = self.occupied().saturating_add(more);
+            if size.grow(with_reserve(need), Urgency::Wish) {
+                return true;
+            }
+            let excess = need.saturating_sub(usable(size.get(), 0)).max(1);
+            // A request that would fail even with everything gone evicts nothing.
+            let evictable = if more == 0 { NO_LIMIT } else { self.reclaimable() };
+            if excess > evictable && !insist(need.saturating_sub(evictable)) {
+                return false;
+            }
+            let excess = need.saturating_sub(usable(size.get(), 0)).max(1);
+            if self.evict(excess.min((excess / 4).max(256 * KIB)), Store::evict) == 0 {
+                self.stores().iter().for_each(|store| _ = contained(|| store.collect()));
+                return insist(self.owner.used().saturating_add(more));
+            }
+        }
+    }
+
+    /// Has one cache after another give way, until one does. Returns what it freed.
+    fn evict(&self, bytes: usize, how: fn(&Store, usize) -> usize) -> usize {
+        let mut spent = Vec::new();
+        while let Some(store) = self.choose(bytes, &spent) {
+            match contained(|| how(&store, bytes)) {
+                0 => quietly(|| spent.push(store)),
+                freed => return freed,
+            }
+        }
+        0
+    }
+
+    fn choose(&self, bytes: usize, spent: &[Arc<Store>]) -> Option<Arc<Store>> {
+        let Members { list, until_review } = &mut *self.members.lock();
+        *until_review = until_review.checked_sub(bytes).unwrap_or_else(|| {
+            for member in &mut *list {
+                let [hits, _] = member.books.tally.sums();
+                member.heat = member.heat / 4 + hits.saturating_sub(std::mem::replace(&mut member.hits, hits));
+            }
+            self.size().get() / 8
+        });
+        let fresh = |member: &&Member| {
+            member.store.strong_count() != 0 && !spent.iter().any(|store| Arc::ptr_eq(&store.books, &member.books))
+        };
+        loop {
+            // It may have been dropped since it was counted.
+            if let Some(store) = list.iter().filter(fresh).max_by_key(|member| member.rank())?.store.upgrade() {
+                return Some(store);
+            }
+        }
+    }
+
+    /// Frees `bytes`, and then whatever is above `size`.
+    fn shrink(&self, bytes: usize, size: usize) -> usize {
+        let mut freed: usize = self.stores().iter().map(|store| contained(|| store.collect())).sum();
+        // Threads that go on loading must not keep this one here for good.
+        let goal = bytes.max(freed + self.occupied().saturating_sub(size));
+        while freed < goal {
+            // Each cache gives a part at a time, so that a large cut falls on all of them.
+            let caches = self.members.lock().list.len();
+            let part = if caches > 1 { goal.div_ceil(2 * caches).max(256 * KIB) } else { goal };
+            match self.evict(part.min(goal - freed), Store::give_back) {
+                0 => break,
+                more => freed += more,
+            }
+        }
+        freed
+    }
+
+    /// Evicts all that is neither pinned nor kept.
+    pub(super) fn flush(&self) {
+        self.stores().iter().for_each(|store| _ = contained(|| store.give_back(NO_LIMIT)));
+    }
+
+    /// Sets the account's target, past which [`Overflow`] is called, and returns it.
+    fn aim(&self) -> usize {
+        let most = self.size().most();
+        self.owner.set_target(most);
+        most
+    }
+
+    /// The bytes that are pinned and that are kept.
+    pub(super) fn unevictable(&self) -> [usize; 2] {
+        [self.stores().iter().map(|store| store.pinned()).sum(), self.sum(Books::kept)]
+    }
+}
+
+/// Evicts from a cache that may not be the caller's. The hook has reported a `Drop` that panicked,
+/// and the other entries of its batch are gone.
+fn contained(evict: impl FnOnce() -> usize) -> usize {
+    catch_unwind(AssertUnwindSafe(evict)).unwrap_or(1)
+}
+
+impl Reclaim for Commons {
+    fn reclaimable(&self) -> usize {
+        self.sum(Books::evictable)
+    }
+
+    fn reclaim(&self, bytes: usize) -> usize {
+        let Some(size) = self.size.get() else { return 0 };
+        self.aim();
+        self.shrink(bytes, size.get())
+    }
+}
+
+/// Shared sessions and entered pools take room without asking. When that overfills a pool that cannot
+/// grow, this pushes cache entries out, though nobody calls the caches.
+struct Overflow(Weak<Commons>);
+
+impl Reclaim for Overflow {
+    fn reclaimable(&self) -> usize {
+        let excess =
+            |pool: Arc<Commons>| pool.owner.total().saturating_sub(usable(pool.aim(), 0)).min(pool.reclaimable());
+        self.0.upgrade().map_or(0, excess)
+    }
+
+    fn reclaim(&self, bytes: usize) -> usize {
+        self.0.upgrade().map_or(0, |pool| pool.shrink(bytes.min(self.reclaimable()), NO_LIMIT))
+    }
+}

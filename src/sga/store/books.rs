@@ -1,0 +1,185 @@
+//! A store's memory and what it is charged. This outlives the store while any entry is pinned.
+
+use std::alloc::Layout;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::shard::LIMBO_BYTES;
+use super::{DEPENDS, FILLED, Shape};
+use crate::budget::{Kind, Mode, NO_LIMIT};
+use crate::config::KIB;
+use crate::error::Error;
+use crate::heap::{self, Owner};
+use crate::sga::advice::Sampler;
+use crate::sga::parts::{Dispose, Link, Node, Tally, quietly};
+use crate::sga::pool::Commons;
+use crate::sync::{self, Lock};
+
+/// ```text
+/// granted = the shards' allowances + straggling
+/// stated  = max(0, granted - what the owner has really allocated)
+/// ```
+pub(in crate::sga) struct Books {
+    pub(in crate::sga) tally: Tally,
+    pub(in crate::sga) sampler: Sampler,
+    pub(in crate::sga) name: Arc<str>,
+    pub(in crate::sga) owner: Owner,
+    pub(in crate::sga) pool: Arc<Commons>,
+    pub(super) shape: Shape,
+    sums: Sums,
+}
+
+/// Kept off the lines that a hit reads.
+#[repr(align(64))]
+struct Sums {
+    granted: sync::atomic::AtomicUsize,
+    kept: AtomicUsize,
+    straggling: AtomicUsize,
+    /// What the owner is charged for weights that were stated. It changes under `restating`.
+    stated: AtomicUsize,
+    restating: Lock<()>,
+}
+
+impl Books {
+    pub(super) fn open(pool: &Arc<Commons>, name: &str, shape: Shape) -> Result<Arc<Self>, Error> {
+        let owner = Owner::open(&pool.owner, Kind::Cache, name, NO_LIMIT)?;
+        let [kept, straggling, stated] = [0; 3].map(AtomicUsize::new);
+        let sums = Sums { granted: 0.into(), kept, straggling, stated, restating: Lock::new(()) };
+        Ok(quietly(|| {
+            Arc::new(Self {
+                tally: Tally::new(),
+                sampler: Sampler::open(pool.size(), name, &owner),
+                name: name.into(),
+                owner,
+                pool: pool.clone(),
+                shape,
+                sums,
+            })
+        }))
+    }
+
+    /// What counts against the cache's maximum.
+    #[inline]
+    pub(in crate::sga) fn granted(&self) -> usize {
+        self.sums.granted.load(Relaxed)
+    }
+
+    pub(in crate::sga) fn kept(&self) -> usize {
+        self.sums.kept.load(Relaxed)
+    }
+
+    pub(super) fn straggling(&self) -> usize {
+        self.sums.straggling.load(Relaxed)
+    }
+
+    /// About what eviction could free. Pins are not known.
+    pub(in crate::sga) fn evictable(&self) -> usize {
+        self.granted().saturating_sub(self.kept() + self.straggling())
+    }
+
+    /// The part of the owner's total that comes and goes: its prepaid balance, and entries that wait
+    /// for a batch.
+    pub(in crate::sga) fn slack(&self) -> usize {
+        self.owner.total().saturating_sub(self.granted()).min(512 * KIB + 8 * LIMBO_BYTES)
+    }
+
+    pub(super) fn grant(&self, change: isize) {
+        self.sums.granted.fetch_add(change as usize, Relaxed);
+    }
+
+    pub(super) fn keep(&self, change: isize) {
+        self.sums.kept.fetch_add(change as usize, Relaxed);
+    }
+
+    /// Charges the owner for the weight that it has not allocated itself.
+    pub(super) fn restate(&self) {
+        if self.sums.stated.load(Relaxed) == 0 && self.owner.total() >= self.granted() {
+            return;
+        }
+        quietly(|| {
+            let _restating = self.sums.restating.lock();
+            let stated = self.sums.stated.load(Relaxed);
+            let due = self.granted().saturating_sub(self.owner.used().saturating_sub(stated));
+            if due < stated {
+                self.owner.uncharge(stated - due);
+            }
+            if due <= stated || self.owner.charge(due - stated, Mode::Quiet).is_ok() {
+                self.sums.stated.store(due, Relaxed);
+            }
+        });
+    }
+}
+
+impl Dispose for Books {
+    #[inline]
+    unsafe fn dispose(&self, link: Link) {
+        struct Block(NonNull<u8>, Layout);
+        impl Drop for Block {
+            fn drop(&mut self) {
+                // SAFETY: it is an entry's block, and the entry has been dropped or has panicked.
+                unsafe { Owner::free(self.0, self.1) }
+            }
+        }
+        // SAFETY: the caller gives up an entry of this shape.
+        let flags = unsafe { link.node() }.flags.load(Relaxed);
+        if flags & DEPENDS != 0 {
+            self.pool.objects.forget(link);
+        }
+        let _block = Block(link.0.cast(), self.shape.layout);
+        // SAFETY: as above.
+        unsafe { (self.shape.drop)(link, flags & FILLED != 0) }
+    }
+
+    fn straggling(&self, change: isize) {
+        self.sums.straggling.fetch_add(change as usize, Relaxed);
+        self.grant(change);
+        self.restate();
+    }
+}
+
+impl Drop for Books {
+    fn drop(&mut self) {
+        self.owner.uncharge(self.sums.stated.load(Relaxed));
+    }
+}
+
+/// An entry that no other thread has seen yet.
+pub(in crate::sga) struct Draft<'a> {
+    books: &'a Books,
+    pub(super) link: Link,
+}
+
+impl<'a> Draft<'a> {
+    /// Allocates an entry, and has `write` fill in what follows its node.
+    ///
+    /// # Safety
+    /// `write` must write the key, and the value if `filled` is set. It must not panic.
+    #[inline]
+    pub(in crate::sga) unsafe fn new(
+        books: &'a Books,
+        hash: u64,
+        filled: bool,
+        write: impl FnOnce(Link),
+    ) -> Result<Self, Error> {
+        let block = books.owner.allocate(books.shape.layout, false);
+        let link = Link(block.map_err(|refusal| heap::outside(|| Error::from(refusal)))?.cast());
+        // SAFETY: the block is new, and an entry starts with a node.
+        unsafe { link.0.write(Node::new(hash, if filled { FILLED } else { 0 })) };
+        write(link);
+        Ok(Self { books, link })
+    }
+
+    #[inline]
+    pub(in crate::sga) fn link(&self) -> Link {
+        self.link
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        // SAFETY: the entry was never published.
+        unsafe { self.books.dispose(self.link) }
+    }
+}

@@ -1,0 +1,120 @@
+//! Which entries depend on which named objects, across all caches of a pool.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::hash::{BuildHasher, RandomState};
+use std::ptr::NonNull;
+use std::sync::{Arc, OnceLock, Weak};
+
+use super::Store;
+use super::shard::After;
+use crate::sga::parts::{Link, List, quietly};
+use crate::sync::atomic::AtomicU64;
+use crate::sync::atomic::Ordering::{Acquire, Release};
+use crate::sync::{Lock, LockGuard};
+
+/// What the two records of one dependency take, with their trees' free room.
+pub(super) const RECORD_BYTES: usize = 72;
+/// A load that outlasts this many invalidations of any objects is taken to be spoilt by them.
+const REMEMBERED: usize = 4096;
+
+/// The keyed hash of a name. Two names that collide would only invalidate too much.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::sga) struct Object(u64);
+
+impl Object {
+    pub(in crate::sga) fn named(name: &str) -> Self {
+        static KEY: OnceLock<RandomState> = OnceLock::new();
+        Self(KEY.get_or_init(RandomState::new).hash_one(name))
+    }
+}
+
+/// A node is recorded from when it enters its store until just before it is freed.
+#[derive(Default)]
+pub(super) struct Records {
+    dependants: BTreeMap<(Object, Link), Weak<Store>>,
+    dependencies: BTreeSet<(Link, Object)>,
+    /// The latest invalidations, newest first, and the count of all.
+    latest: VecDeque<Object>,
+    epoch: u64,
+}
+
+impl Records {
+    /// Whether none of `objects` has been invalidated since `epoch`.
+    pub(super) fn unchanged(&self, objects: &[Object], epoch: u64) -> bool {
+        let since = usize::try_from(self.epoch - epoch).ok().filter(|&since| since <= self.latest.len());
+        since.is_some_and(|since| !self.latest.range(..since).any(|object| objects.contains(object)))
+    }
+
+    pub(super) fn add(&mut self, link: Link, objects: &[Object], store: &Arc<Store>) {
+        quietly(|| {
+            for &object in objects {
+                self.dependants.insert((object, link), Arc::downgrade(store));
+                self.dependencies.insert((link, object));
+            }
+        });
+    }
+}
+
+pub(in crate::sga) struct Objects {
+    records: Lock<Records>,
+    /// A copy of the records' epoch.
+    epoch: AtomicU64,
+}
+
+impl Objects {
+    pub(in crate::sga) fn new() -> Self {
+        Self { records: Lock::new(Records::default()), epoch: AtomicU64::new(0) }
+    }
+
+    /// A loader that starts after this call sees what was written before those invalidations.
+    #[inline]
+    pub(super) fn epoch(&self) -> u64 {
+        self.epoch.load(Acquire)
+    }
+
+    pub(super) fn lock(&self) -> LockGuard<'_, Records> {
+        self.records.lock()
+    }
+
+    pub(super) fn forget(&self, link: Link) {
+        let Records { dependants, dependencies, .. } = &mut *self.lock();
+        for (_, object) in dependencies.extract_if((link, Object(0))..=(link, Object(u64::MAX)), |_| true) {
+            dependants.remove(&(object, link));
+        }
+    }
+
+    /// Removes every entry that depends on `object`, spoils the loads that will, and returns how
+    /// many entries there were.
+    pub(in crate::sga) fn invalidate(&self, object: Object) -> usize {
+        let (mut stores, mut count) = (Vec::<(Arc<Store>, After)>::new(), 0);
+        quietly(|| {
+            let records = &mut *self.lock();
+            records.latest.truncate(REMEMBERED - 1);
+            records.latest.push_front(object);
+            records.epoch += 1;
+            self.epoch.store(records.epoch, Release);
+            let all = records.dependants.range((object, Link(NonNull::dangling()))..);
+            for (&(_, link), store) in all.take_while(|((of, _), _)| *of == object) {
+                let known = stores.iter().position(|(known, _)| Arc::as_ptr(known) == store.as_ptr());
+                let at = known.unwrap_or(stores.len());
+                if known.is_none() {
+                    let Some(store) = store.upgrade() else { continue };
+                    stores.push((store, After::default()));
+                }
+                let (store, after) = &mut stores[at];
+                // SAFETY: a recorded node is allocated, and in its shard's index while it is on a list.
+                let (removed, more) = unsafe {
+                    let shard = store.shard_number(link.node().hash());
+                    store.locked(shard, |writer| link.node().list() != List::None && writer.invalidate(link))
+                };
+                count += usize::from(removed);
+                after.merge(more);
+            }
+        });
+        for (store, after) in stores {
+            store.finish(after);
+            store.collect();
+        }
+        count
+    }
+}

@@ -1,0 +1,257 @@
+//! One shard: its index, what its lock guards, and what must wait until that is released.
+
+use std::collections::BTreeMap;
+use std::task::Waker;
+
+use super::flight::Timer;
+use super::{AWAITED, DETACHED, IsKey, STALE, Store};
+use crate::config::KIB;
+use crate::heap;
+use crate::sga::parts::{Clock, Index, Link, List, Node, Retired, quietly};
+use crate::sync::Lock;
+use crate::sync::atomic::Ordering::{Relaxed, Release};
+
+/// Removed entries are disposed of when there are this many of them, or they weigh this much.
+const LIMBO_LEN: usize = 512;
+pub(super) const LIMBO_BYTES: usize = 64 * KIB;
+
+#[repr(C)]
+pub(super) struct Shard {
+    pub(super) index: Index,
+    state: Lock<State>,
+}
+
+pub(super) struct State {
+    /// Has each node of the index that is `READY`.
+    pub(super) clock: Clock,
+    /// Removed entries that wait for a batch. They do not count as held.
+    pub(super) limbo: Retired,
+    /// The shard's part of what the store is granted. It runs a little ahead of what is held, so
+    /// that most misses touch nothing outside the shard.
+    pub(super) allowance: usize,
+    /// Who waits for which load, by ticket.
+    pub(super) waiters: BTreeMap<(Link, u64), Waker>,
+    pub(super) tickets: u64,
+    pub(super) timer: Timer,
+    pub(super) loads: u64,
+    pub(super) evictions: u64,
+    pub(super) invalidations: u64,
+}
+
+impl Shard {
+    pub(super) fn new() -> Self {
+        let state = State {
+            clock: Clock::new(),
+            limbo: Retired::default(),
+            allowance: 0,
+            waiters: BTreeMap::new(),
+            tickets: 0,
+            timer: Timer::default(),
+            loads: 0,
+            evictions: 0,
+            invalidations: 0,
+        };
+        Self { index: Index::new(), state: Lock::new(state) }
+    }
+}
+
+/// What is left to do when the locks are released, by [`Store::finish`].
+#[derive(Default)]
+#[must_use]
+pub(super) struct After {
+    retired: Retired,
+    woken: Vec<Waker>,
+    grew: bool,
+    shrank: bool,
+}
+
+impl After {
+    pub(super) fn merge(&mut self, mut other: Self) {
+        self.retired.append(other.retired);
+        if !other.woken.is_empty() {
+            quietly(|| self.woken.append(&mut other.woken));
+        }
+        self.grew |= other.grew;
+        self.shrank |= other.shrank;
+    }
+}
+
+/// The holder of a shard's lock, and so the writer of its index.
+pub(super) struct Writer<'a> {
+    pub(super) store: &'a Store,
+    pub(super) index: &'a Index,
+    pub(super) state: &'a mut State,
+    /// Whether to dispose of the removed entries without waiting for a batch.
+    pub(super) collect: bool,
+    after: &'a mut After,
+}
+
+impl Store {
+    /// Runs `work` under a shard's lock.
+    #[inline]
+    pub(super) fn locked<R>(&self, shard: usize, work: impl FnOnce(&mut Writer<'_>) -> R) -> (R, After) {
+        let (Shard { index, state }, mut after) = (&self.shards[shard], After::default());
+        let result = heap::without_waiting(|| {
+            let state = &mut *state.lock();
+            let mut writer = Writer { store: self, index, state, collect: false, after: &mut after };
+            let result = work(&mut writer);
+            writer.close();
+            result
+        });
+        (result, after)
+    }
+
+    /// Wakes waiters and drops values. Returns whether the store grew, and so must be fitted.
+    #[inline]
+    pub(super) fn finish(&self, after: After) -> bool {
+        let grew = after.grew;
+        if after.retired.len() != 0 || !after.woken.is_empty() || grew || after.shrank {
+            self.finish_some(after);
+        }
+        grew
+    }
+
+    fn finish_some(&self, After { retired, woken, .. }: After) {
+        woken.into_iter().for_each(Waker::wake);
+        if retired.len() != 0 {
+            // SAFETY: the nodes were this store's.
+            self.books.owner.enter(|| unsafe { retired.dispose(&self.home) });
+        }
+        self.books.restate();
+    }
+
+    /// [`Store::locked`], and then [`Store::finish`].
+    #[inline]
+    pub(super) fn write<R>(&self, shard: usize, work: impl FnOnce(&mut Writer<'_>) -> R) -> (R, bool) {
+        let (result, after) = self.locked(shard, work);
+        (result, self.finish(after))
+    }
+}
+
+impl<'a> Writer<'a> {
+    /// The weight of the shard's entries and tables.
+    #[inline]
+    pub(super) fn held(&self) -> usize {
+        self.state.clock.weight() + self.state.clock.bytes() + self.index.bytes()
+    }
+
+    #[inline]
+    fn close(&mut self) {
+        let held = self.held();
+        let step = (held / 256).min(32 * KIB);
+        if self.state.allowance.wrapping_sub(held) > 2 * step {
+            self.refit(step);
+        }
+        let limbo = &mut self.state.limbo;
+        if self.collect || limbo.len() >= LIMBO_LEN || limbo.weight() >= LIMBO_BYTES {
+            self.after.retired.append(std::mem::take(limbo));
+        }
+    }
+
+    fn refit(&mut self, step: usize) {
+        self.trim();
+        self.allow(self.held() + step);
+    }
+
+    pub(super) fn trim(&mut self) {
+        // SAFETY: this is the writer.
+        unsafe { self.index.trim(&self.store.books.owner) };
+    }
+
+    pub(super) fn allow(&mut self, allowance: usize) {
+        let change = allowance.wrapping_sub(std::mem::replace(&mut self.state.allowance, allowance)) as isize;
+        self.store.books.grant(change);
+        *(if change > 0 { &mut self.after.grew } else { &mut self.after.shrank }) = true;
+    }
+
+    /// The entry or the load of a key.
+    #[inline]
+    pub(super) fn find(&self, hash: u64, is_key: IsKey<'_>) -> Option<(Link, &'a Node)> {
+        // SAFETY: this is the writer, and a node is not disposed of before the lock is released.
+        unsafe {
+            let link = self.index.get(hash, |link| link.node().hash() as u32 == hash as u32 && is_key(link))?;
+            Some((link, link.node()))
+        }
+    }
+
+    /// # Safety
+    /// The node must be in this shard's index, and on no list.
+    #[inline]
+    pub(super) unsafe fn enlist(&mut self, link: Link, list: List) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match list {
+                List::None => self.state.clock.admit(link),
+                _ => self.state.clock.push(link, list),
+            }
+            if list == List::Kept {
+                self.store.books.keep(link.node().weight() as isize);
+            }
+        }
+    }
+
+    /// # Safety
+    /// The node must be on a list of this shard.
+    #[inline]
+    pub(super) unsafe fn unlist(&mut self, link: Link) -> List {
+        // SAFETY: the caller's promise.
+        let (list, node) = unsafe { (self.state.clock.remove(link), link.node()) };
+        if list == List::Kept {
+            self.store.books.keep(-(node.weight() as isize));
+        }
+        list
+    }
+
+    /// Removes a node that is on no list from the index, and retires it.
+    ///
+    /// # Safety
+    /// The node must be in this shard's index, and nobody be loading it.
+    #[inline]
+    pub(super) unsafe fn retire(&mut self, link: Link) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.index.remove(link);
+            self.state.limbo.push(link);
+        }
+    }
+
+    /// Removes an entry and returns true, or spoils a load.
+    ///
+    /// # Safety
+    /// The node must be in this shard's index.
+    pub(super) unsafe fn invalidate(&mut self, link: Link) -> bool {
+        // SAFETY: the caller's promise. A node of the index that is on no list is being loaded.
+        unsafe {
+            if link.node().list() == List::None {
+                self.flag(link.node(), STALE);
+                return false;
+            }
+            self.unlist(link);
+            self.retire(link);
+        }
+        self.state.invalidations += 1;
+        true
+    }
+
+    /// Sets flags of a node of this shard, and returns those that it had.
+    #[inline]
+    pub(super) fn flag(&mut self, node: &Node, flags: u8) -> u8 {
+        let before = node.flags.load(Relaxed);
+        node.flags.store(before | flags, Release);
+        before
+    }
+
+    /// Ends the wait for a load, with `flags` that say how.
+    #[inline]
+    pub(super) fn conclude(&mut self, node: &Node, flags: u8) {
+        if self.flag(node, flags) & (AWAITED | DETACHED) == AWAITED {
+            self.wake(Link(node.into()));
+        }
+    }
+
+    #[cold]
+    fn wake(&mut self, link: Link) {
+        let waiters = self.state.waiters.extract_if((link, 0)..=(link, u64::MAX), |_, _| true);
+        quietly(|| self.after.woken.extend(waiters.map(|(_, waker)| waker)));
+    }
+}
