@@ -64,6 +64,10 @@ parameters! {
         fn aggregate_limit(bytes: usize) => Value::Number(bytes as u64);
     Background background "" Form::Switch, "on",
         "Whether the process may have its one background thread. A tenant cannot set it.";
+    LockMemory lock_memory "LOCK_SGA" Form::Switch, "off",
+        "Whether the heap, and with it the SGA, is kept out of swap. The system must allow the target. \
+         A tenant cannot set it.",
+        fn lock_memory(on: bool) => Value::Number(on.into());
 
     Tuning tuning "" Form::Choice(Tuning::WORDS), "`shared_automatic` with an SGA or PGA target, else `automatic`",
         "What sets the components' sizes: `automatic`, `shared_automatic` or `manual` (also `off`).",

@@ -6,6 +6,7 @@ use crate::config::{Config, Id, Value};
 use crate::error::Error;
 use crate::heap::{self, bookkeeping};
 use crate::pga::WorkAreaPolicy;
+use crate::reservoir;
 
 impl Config {
     /// How work areas get their sizes, unless their session or their builder says otherwise.
@@ -18,6 +19,10 @@ impl Config {
         };
         let values = [(Id::AreaPolicy, 1), (Id::AreaSize, size), (Id::AreaRetained, retained)];
         values.into_iter().fold(self, |config, (id, value)| config.with(id, Value::Number(value as u64)))
+    }
+
+    pub(super) fn without_limit() -> Self {
+        Self::new().with(Id::Limit, Value::Default)
     }
 }
 
@@ -33,7 +38,7 @@ impl Instance {
     /// ```
     ///
     /// # Errors
-    /// If a value cannot be used, or contradicts another. Nothing has changed then.
+    /// If a value cannot be used, or contradicts another, or the system refuses to lock memory. Nothing has changed then.
     #[doc(alias = "ALTER SYSTEM")]
     pub fn configure(&self, changes: Config) -> Result<(), Error> {
         self.change(|| changes, true)
@@ -55,7 +60,16 @@ impl Instance {
             if within_limit {
                 settings.check_limit(&changes)?;
             }
-            let evict = parts.sizes.replan(settings.plan(), &|| settings.set_budget(&parts.account))?;
+            // A limit can always be removed.
+            let relocks = settings.locked() != present.locked() && changes != Config::without_limit();
+            let commit = || {
+                if relocks {
+                    reservoir::lock_memory(settings.locked())?;
+                }
+                settings.set_budget(&parts.account);
+                Ok(())
+            };
+            let evict = parts.sizes.replan(settings.plan(), &commit)?;
             self.hand_out(&settings, Some(&changes));
             *present = settings;
             Ok::<_, Error>(evict)

@@ -16,14 +16,14 @@ use std::sync::{Arc, OnceLock};
 use self::settings::Settings;
 use crate::budget::sizes::Sizes;
 use crate::budget::{Account, Kind, NO_LIMIT};
-use crate::config::{Config, Id, Value};
+use crate::config::Config;
 use crate::error::{Error, ErrorKind, with_reserve};
 use crate::pga::Pga;
 use crate::sga::Sga;
 use crate::sync::Lock;
 use crate::tuner::Tuner;
 use crate::uga::Areas;
-use crate::{heap, os};
+use crate::{heap, os, reservoir};
 
 /// One memory budget. The process has one, [`instance`], and a tenant, a library or a test can make
 /// its own, which counts in the process's too.
@@ -66,7 +66,12 @@ pub fn instance() -> &'static Instance {
                     os::warn(format_args!("the parameters are ignored, but for the target and the limit: {error}"));
                     Settings::first(&Config::of_startup(startup), true)
                 });
-                assemble(settings?)
+                let mut settings = settings?;
+                if let Err(error) = reservoir::lock_memory(settings.locked()) {
+                    os::warn(format_args!("lock_memory is ignored: {error}"));
+                    settings.given = settings.given.lock_memory(false);
+                }
+                assemble(settings)
             })
         });
         assembled.unwrap_or_else(|error| panic!("granule cannot start: {error}"))
@@ -90,7 +95,8 @@ impl Instance {
 
     fn assemble(account: Account, private: Account, settings: Settings) -> Result<Self, Error> {
         let sizes = heap::watch_sizes(&account);
-        sizes.replan(settings.plan(), &|| settings.set_budget(&account))?();
+        settings.set_budget(&account);
+        sizes.replan(settings.plan(), &|| Ok(()))?();
         let areas = Arc::new(Areas { sga: Sga::open(&account, &sizes)?, pga: Pga::open(&account, private, &sizes)? });
         let tuner = Tuner::new(&sizes);
         tuner.set_interval(settings.tuning_interval());
@@ -119,7 +125,8 @@ impl Instance {
     /// Sets the target. Caches give way before this returns.
     ///
     /// # Errors
-    /// If it is 0, or less than the sizes that parameters give to the SGA and the PGA.
+    /// If it is 0, or less than the sizes that parameters give to the SGA and the PGA, or more than the
+    /// system lets the process [lock](Config::lock_memory).
     #[doc(alias = "MEMORY_TARGET")]
     pub fn set_target(&self, bytes: usize) -> Result<(), Error> {
         self.change(|| Config::new().target(bytes), false)
@@ -145,7 +152,7 @@ impl Instance {
 
     /// Removes the limit.
     pub fn remove_limit(&self) {
-        let removed = self.change(|| Config::new().with(Id::Limit, Value::Default), false);
+        let removed = self.change(Config::without_limit, false);
         debug_assert!(removed.is_ok(), "no setting rests on the limit");
     }
 

@@ -102,6 +102,11 @@ impl Settings {
         self.amount(id) != Some(0)
     }
 
+    /// The bytes that the system must let the process lock, if it is to.
+    pub(super) fn locked(&self) -> Option<usize> {
+        (self.amount(Id::LockMemory) == Some(1)).then(|| self.target().min(self.limit()))
+    }
+
     pub(super) fn tuning_interval(&self) -> Duration {
         self.given.time(Id::TuningInterval).unwrap_or(Duration::from_millis(100))
     }
@@ -190,8 +195,9 @@ impl Settings {
         if let Some(id) = counts.into_iter().find(|&id| self.amount(id) == Some(0)) {
             return Err(invalid(format_args!("{} cannot be 0; give more, or leave it out", id.name())));
         }
-        if !self.is_process && self.amount(Id::Background).is_some() {
-            return Err(invalid("background is the process's parameter; set it on `granule::instance()`"));
+        let is_foreign = |&id: &Id| !self.is_process && self.amount(id).is_some();
+        if let Some(name) = [Id::Background, Id::LockMemory].into_iter().find(is_foreign).map(Id::name) {
+            return Err(invalid(format_args!("{name} is the process's parameter; set it on `granule::instance()`")));
         }
         if self.has_targets() && self.tuning() == Tuning::Automatic {
             return Err(invalid("tuning = automatic has one target: remove it, or remove sga_target and pga_target"));

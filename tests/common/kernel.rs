@@ -30,6 +30,11 @@ pub fn lazy_free() -> usize {
     field("/proc/self/smaps_rollup", "LazyFree:") * 1024
 }
 
+/// The resident bytes that cannot be swapped out.
+pub fn locked() -> usize {
+    field("/proc/self/smaps_rollup", "Locked:") * 1024
+}
+
 /// `MemTotal`, in bytes.
 pub fn physical_memory() -> usize {
     field("/proc/meminfo", "MemTotal:") * 1024

@@ -6,7 +6,7 @@ use super::component::{Bounds, Component, Gauge};
 use super::history::History;
 use super::plan::{Plan, round_down, round_up, step_of};
 use super::room::{Room, budget_of, bytes};
-use super::{Consumer, ResizeReason, Saved};
+use super::{Commit, Consumer, ResizeReason, Saved};
 use crate::budget::{NO_LIMIT, Tag};
 use crate::config::Bytes;
 use crate::error::{Error, ErrorKind};
@@ -251,9 +251,9 @@ impl Book {
         Ok(())
     }
 
-    pub(super) fn replan(&mut self, plan: Plan, commit: impl FnOnce(), cuts: &mut Vec<Cut>) -> Result<(), Error> {
+    pub(super) fn replan(&mut self, plan: Plan, commit: Commit, cuts: &mut Vec<Cut>) -> Result<(), Error> {
         self.check(&plan)?;
-        commit();
+        commit()?;
         // A parameter that changes overrides the size that a component was opened with.
         for one in &mut self.components {
             if plan.given(one.gauge.role) != self.plan.given(one.gauge.role) {

@@ -40,6 +40,9 @@ use crate::sync::Lock;
 /// Runs code whose allocations are charged to no owner, and never wait for a reclaimer.
 pub(crate) type Shelter = fn(&mut dyn FnMut());
 
+/// The part of a change of plan that is not about sizes.
+type Commit<'a> = &'a dyn Fn() -> Result<(), Error>;
+
 /// The sizes of one instance's components.
 pub(crate) struct Sizes {
     book: Lock<Book>,
@@ -107,8 +110,8 @@ impl Sizes {
     /// The result evicts, and is to be called with no lock held.
     ///
     /// # Errors
-    /// If the components' floors do not fit into the SGA. Nothing has changed then.
-    pub(crate) fn replan(&self, plan: Plan, commit: &dyn Fn()) -> Result<impl FnOnce() + use<>, Error> {
+    /// If the components' floors do not fit into the SGA, or `commit` fails. Nothing has changed then.
+    pub(crate) fn replan(&self, plan: Plan, commit: Commit) -> Result<impl FnOnce() + use<>, Error> {
         let mut cuts = Vec::new();
         self.with_book(|book| book.replan(plan, commit, &mut cuts))?;
         Ok(Cut::deferred(cuts))

@@ -59,6 +59,12 @@ pub struct Resize {
 }
 
 /// The cause of a [`Resize`].
+///
+/// ```
+/// let resizes = granule::instance().report().resizes;
+/// let tuned = resizes.iter().filter(|resize| resize.reason == granule::ResizeReason::Tuned);
+/// println!("the tuner made {} of the last {} resizes", tuned.count(), resizes.len());
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
@@ -105,6 +111,13 @@ pub struct Advice {
 }
 
 /// The estimate for one size, in an [`Advice`].
+///
+/// ```
+/// for advice in granule::instance().report().advice {
+///     let enough = advice.outcomes.iter().find(|outcome| outcome.misses == 0);
+///     println!("{} would need {:?} bytes", advice.name, enough.map(|outcome| outcome.size));
+/// }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
