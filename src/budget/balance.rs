@@ -1,9 +1,8 @@
 //! Charges and credits. Each tries the cheapest of three balances that can serve it: the home
 //! thread's, with no atomic operation; the account's spare, with one; the ledger, under its lock.
 
-use super::ledger;
 use super::slot::{Kind, LOW, Slot, Tag};
-use super::{Mode, Refusal};
+use super::{Mode, Refusal, ledger, pressure};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::per_thread;
 
@@ -84,8 +83,12 @@ fn draw_from_ledger(tag: Tag, slot: &'static Slot, need: usize, extra: usize, mo
     if room < need {
         ledger.judge(slot, need, mode)?;
     }
+    let kind = ledger.links(slot).kind;
+    if matches!(kind, Kind::Pool | Kind::Cache | Kind::WorkArea) {
+        pressure::note_stock();
+    }
     // Growing small accounts double their balance. Near a limit, all of them prepay less and less.
-    let wish = match ledger.links(slot).kind {
+    let wish = match kind {
         Kind::Thread => slack(slot),
         _ => slack(slot).max(slot.held.load(Relaxed).min(extra)),
     };

@@ -25,7 +25,7 @@ pub(crate) trait Reclaim: Send + Sync {
 
 /// The list is only ever tried by [`relieve`], so a lock that a `fork` left held hangs nobody there.
 static WATCHERS: Mutex<Vec<(Tag, Weak<dyn Reclaim>)>> = Mutex::new(Vec::new());
-static WATCHED: AtomicBool = AtomicBool::new(false);
+static STOCKED: AtomicBool = AtomicBool::new(false);
 
 per_thread! {
     static PRESSED: Cell<bool> = Cell::new(false);
@@ -36,15 +36,23 @@ pub(crate) fn watch(account: &Account, reclaimer: Weak<dyn Reclaim>) {
     let mut watchers = WATCHERS.lock().unwrap_or_else(PoisonError::into_inner);
     watchers.retain(|(_, watcher)| watcher.strong_count() != 0);
     watchers.push((account.tag(), reclaimer));
-    WATCHED.store(true, Relaxed);
     for slot in [account, process()] {
         slot.alert.store(threshold(slot), Relaxed);
     }
 }
 
-/// Whether there is, or was, any reclaimer.
-pub(crate) fn is_watched() -> bool {
-    WATCHED.load(Relaxed)
+/// Notes a charge to something that may be able to give it back.
+#[inline]
+pub(super) fn note_stock() {
+    if !has_stock() {
+        STOCKED.store(true, Relaxed);
+    }
+}
+
+/// Whether a reclaimer could have anything to give. Until then, none is worth a thread or a wait.
+#[inline]
+pub(crate) fn has_stock() -> bool {
+    STOCKED.load(Relaxed)
 }
 
 fn threshold(slot: &Slot) -> usize {

@@ -199,7 +199,7 @@ pub(crate) fn watch_sizes(instance: &Account) -> Arc<Sizes> {
 /// Gets every account back under its target, as far as the reclaimers can. Not for use inside the
 /// allocator, or under a lock: without the background thread, it runs them here.
 pub(crate) fn request_relief() {
-    if pressure::is_watched() && !wait_for_round(local()) {
+    if pressure::has_stock() && !wait_for_round(local()) {
         super::outside(|| without_waiting(relieve));
     }
 }
@@ -227,7 +227,7 @@ pub(crate) fn bookkeeping<R>(work: impl FnOnce() -> R) -> R {
 /// Holds back a thread whose charge has passed a target, until the caches have given way.
 #[inline]
 pub(super) fn wait_if_pressed(local: &Local) {
-    if pressure::take_pressed() {
+    if pressure::take_pressed() && pressure::has_stock() {
         wait_for_round(local);
     }
 }
@@ -235,7 +235,7 @@ pub(super) fn wait_if_pressed(local: &Local) {
 /// Has the reclaimers make room for a refused request, if they can.
 #[cold]
 pub(super) fn wait_for_room(local: &Local, refusal: Refusal) {
-    if pressure::want(refusal) {
+    if pressure::has_stock() && pressure::want(refusal) {
         wait_for_round(local);
     }
 }

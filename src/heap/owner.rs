@@ -8,16 +8,14 @@ use std::sync::Arc;
 use super::handle::RawAllocator;
 use super::local::local;
 use super::meter::{self, Payer};
-use super::{block, keeper, registry, small};
+use super::{block, keeper, small};
 use crate::budget::{Account, Kind, Mode, Refusal};
 use crate::error::with_reserve;
-use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::atomic::{AtomicBool, AtomicUsize};
+use crate::sync::atomic::AtomicUsize;
+use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::global;
 
 global! {
-    /// Whether every thread's frees look at marks.
-    static MARKS_CHECKED: AtomicBool = AtomicBool::new(false);
     /// The bytes of [`Owner::charge`], for the audit.
     pub(super) static STATED: AtomicUsize = AtomicUsize::new(0);
 }
@@ -31,25 +29,6 @@ static_assertions::assert_impl_all!(Owner: Send, Sync);
 impl Owner {
     /// Opens an owner under `parent`. Pass `NO_LIMIT` for none.
     pub(crate) fn open(parent: &Account, kind: Kind, name: &str, limit: usize) -> Result<Self, Refusal> {
-        Self::activate();
-        // SAFETY: the heap was just activated.
-        unsafe { Self::dormant(parent, kind, name, limit) }
-    }
-
-    /// Makes every free look for an owner's tag, from now on.
-    #[inline]
-    pub(crate) fn activate() {
-        if !MARKS_CHECKED.load(Acquire) {
-            registry::lock().check_marks();
-            MARKS_CHECKED.store(true, Release);
-        }
-    }
-
-    /// [`Owner::open`], but it does not slow the frees of a program that never uses the owner.
-    ///
-    /// # Safety
-    /// [`Owner::activate`] must be called before the owner is entered or allocates.
-    pub(crate) unsafe fn dormant(parent: &Account, kind: Kind, name: &str, limit: usize) -> Result<Self, Refusal> {
         let name = (!name.is_empty()).then(|| meter::outside(|| with_reserve(|| Arc::from(name))));
         parent.open(kind, name, limit).map(Self)
     }

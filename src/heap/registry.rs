@@ -12,6 +12,8 @@ use super::local::local;
 use super::thread::{AREA, ThreadHeap};
 use crate::budget::{self, Account, Tag};
 use crate::os;
+use crate::sync::atomic::AtomicBool;
+use crate::sync::atomic::Ordering::{Acquire, Release};
 use crate::sync::{Lock, LockGuard, global, heavy_fence};
 
 const WARM_MAX: usize = 8;
@@ -47,7 +49,6 @@ pub(super) struct Registry {
     shards: usize,
     /// How many shards there may be; 0 before the first thread.
     shards_max: usize,
-    marks: bool,
 }
 
 global! {
@@ -59,8 +60,9 @@ global! {
         threads: [0; SHARDS],
         shards: 1,
         shards_max: 0,
-        marks: false,
     });
+    /// Set under the registry's lock.
+    static MARKS_CHECKED: AtomicBool = AtomicBool::new(false);
 }
 
 /// While this is held, no sweep runs and no shard comes into use.
@@ -79,6 +81,16 @@ pub(super) unsafe fn hold_for_fork(held: bool) {
         if held {
             std::mem::forget(registry);
         }
+    }
+}
+
+/// Makes every free look at its page's mark. It must happen before the first tagged page is made:
+/// whoever is handed a block of it then sees the change too.
+pub(super) fn check_marks() {
+    if !MARKS_CHECKED.load(Acquire) {
+        let mut registry = lock();
+        registry.each(|heap| heap.check_marks(true));
+        MARKS_CHECKED.store(true, Release);
     }
 }
 
@@ -129,14 +141,6 @@ impl Registry {
         empty
     }
 
-    /// Makes every free look at its page's mark. It must happen before the first tagged block is
-    /// made: whoever is handed such a block then sees the change too.
-    pub(super) fn check_marks(&mut self) {
-        if !std::mem::replace(&mut self.marks, true) {
-            self.each(|heap| heap.check_marks(true));
-        }
-    }
-
     /// Gives a new thread a heap, a shard and an account.
     pub(super) fn attach(&mut self) -> Option<(&'static Record, usize, Tag)> {
         let account = Account::open_thread(os::thread_id())?;
@@ -154,7 +158,7 @@ impl Registry {
         if let Some(next) = next {
             self.entry(next).previous = Some(record);
         }
-        record.heap.check_marks(self.marks);
+        record.heap.check_marks(MARKS_CHECKED.load(Acquire));
         Some((record, shard, tag))
     }
 

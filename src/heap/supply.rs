@@ -131,6 +131,9 @@ pub(super) fn blocks(local: &Local, class: Class, taker: Taker, slots: &mut [Slo
     }
     let bytes = class.shape().page_bytes as usize;
     let mark = if class.is_tagged() { Mark::TAGGED } else { Mark::PLAIN };
+    if class.is_tagged() {
+        registry::check_marks();
+    }
     let claim = |source| reservoir::claim(bytes, SLICE, mark, Tag::NONE, source);
     note_turnover(local, bytes);
     // Blocks of other shards share cache lines with other threads, so a dirty page is better than a few.

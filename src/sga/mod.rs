@@ -20,7 +20,6 @@ use store::Object;
 use crate::budget::sizes::{Role, Sizes};
 use crate::budget::{Account, Kind, NO_LIMIT, Tag};
 use crate::error::Error;
-use crate::heap::Owner;
 use crate::sync::Lock;
 
 const LARGE_POOL: &str = "large pool";
@@ -49,12 +48,10 @@ impl Sga {
     }
 
     pub(crate) fn shared_pool(&self) -> &SharedPool {
-        Owner::activate();
         &self.shared
     }
 
     pub(crate) fn large_pool(&self) -> &Pool {
-        Owner::activate();
         &self.large
     }
 

@@ -36,3 +36,15 @@ fn one_thread_starts_once_there_is_memory_to_return() {
         assert_eq!(kernel::threads(), HARNESS_THREADS + 1);
     });
 }
+
+#[cfg(not(granule_plain_os))]
+#[test]
+fn a_target_or_a_limit_alone_starts_no_thread() {
+    Process::new().run(|| {
+        granule::instance().set_target(MIB).unwrap();
+        granule::instance().set_limit(16 * MIB).unwrap();
+        let mut pile = Pile::new(Shape::mixed(16, MIB), 0, 1);
+        assert!(!pile.grow(32 * MIB));
+        assert_eq!(kernel::threads(), HARNESS_THREADS);
+    });
+}

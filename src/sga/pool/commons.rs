@@ -69,8 +69,7 @@ pub(in crate::sga) struct Commons {
 
 impl Commons {
     pub(in crate::sga) fn open(instance: &Account, sga: &Account, sizes: &Arc<Sizes>) -> Result<Arc<Self>, Error> {
-        // SAFETY: it allocates only through the handle that `Sga::shared_pool` gives, which activates it.
-        let owner = unsafe { Owner::dormant(sga, Kind::Pool, NAME, NO_LIMIT) }?;
+        let owner = Owner::open(sga, Kind::Pool, NAME, NO_LIMIT)?;
         let pool = Arc::new_cyclic(|pool| Self {
             objects: Objects::new(),
             members: Lock::new(Members::default()),

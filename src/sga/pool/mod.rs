@@ -106,8 +106,7 @@ impl Pool {
 
     pub(super) fn large(sga: &Account, sizes: &Arc<Sizes>) -> Result<Self, Error> {
         let name = super::LARGE_POOL;
-        // SAFETY: it allocates only through the handle that `Sga::large_pool` gives, which activates it.
-        let owner = unsafe { Owner::dormant(sga, Kind::Pool, name, NO_LIMIT) }?;
+        let owner = Owner::open(sga, Kind::Pool, name, NO_LIMIT)?;
         Self::sized(owner, name, Role::LargePool, Bounds::ANY, sizes)
     }
 
