@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! sort  partition    operators, which spill records
-//! spill              a user's own stream in temp space
+//! record  spill      records, and a user's own stream, in temp space
 //! area               the handle: an owner of blocks with a grant
 //! grants  temp       who may hold how much; extents in unlinked files
 //! ```
@@ -10,6 +10,9 @@
 mod area;
 mod arena;
 mod grants;
+mod partition;
+mod record;
+mod sort;
 mod spill;
 mod stats;
 mod temp;
@@ -19,6 +22,8 @@ use std::sync::Arc;
 
 pub use area::{WorkArea, WorkAreaBuilder, WorkAreaPolicy};
 pub use arena::*;
+pub use partition::{GroupRow, Groups, Join, Partitioner};
+pub use sort::{Sorted, Sorter};
 pub use spill::{SpillReader, SpillWriter};
 pub use stats::{Passes, PgaStats, TempFolderStats, TempStats, WorkAreaStats};
 pub(crate) use temp::TempUsage;

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use builder::{WorkAreaBuilder, WorkAreaPolicy};
-pub(super) use operator::{Buffer, append};
+pub(super) use operator::{Buffer, Fuse, Operator, append, charged, fitted};
 
 use super::grants::{Claim, Grants, Request, Shape};
 use super::stats::WorkAreaStats;

@@ -1,31 +1,18 @@
 //! What the crate's own operators need of an area.
 
+use std::ops::Deref;
+
 use allocator_api2::vec::Vec;
 
-use super::WorkArea;
+use super::{WorkArea, explain};
 use crate::budget::Refusal;
-use crate::error::Error;
+use crate::config::Bytes;
+use crate::error::{Error, ErrorKind};
+use crate::pga::grants::{LEAST_BOUND, Shape};
 use crate::pga::temp::Segment;
 
 /// A vector inside an area. It must grow only through [`WorkArea::make_room`], which can fail.
 pub(in crate::pga) type Buffer<T = u8> = Vec<T, WorkArea>;
-
-impl WorkArea {
-    pub(in crate::pga) fn buffer<T>(&self, capacity: usize) -> Result<Buffer<T>, Error> {
-        let mut buffer = Vec::new_in(self.clone());
-        self.make_room(&mut buffer, capacity).map(|()| buffer)
-    }
-
-    /// Gives a buffer the capacity for `more` items.
-    pub(in crate::pga) fn make_room<T>(&self, buffer: &mut Buffer<T>, more: usize) -> Result<(), Error> {
-        let refusal = || self.owner().refusal().unwrap_or(Refusal::system(more.saturating_mul(size_of::<T>())));
-        buffer.try_reserve_exact(more).map_err(|_| super::explain(refusal()))
-    }
-
-    pub(in crate::pga) fn segment(&self) -> Segment {
-        Segment::new(&self.0.claim.spiller)
-    }
-}
 
 /// Appends within the capacity, with one copy: the vector's own `extend_from_slice` goes byte by byte.
 #[inline]
@@ -33,4 +20,135 @@ pub(in crate::pga) fn append(buffer: &mut Buffer, bytes: &[u8]) {
     buffer.spare_capacity_mut()[..bytes.len()].write_copy_of_slice(bytes);
     // SAFETY: those bytes lie within the capacity, and have just been written.
     unsafe { buffer.set_len(buffer.len() + bytes.len()) }
+}
+
+/// The most that a block of `bytes` is charged.
+pub(in crate::pga) fn charged(bytes: usize) -> usize {
+    bytes.saturating_add((bytes / 4).min(16 << 10) + 16)
+}
+
+/// A buffer's size: a power of two up to `bytes`, less the tag that would put it in the next class.
+pub(in crate::pga) fn fitted(bytes: usize) -> usize {
+    (1 << bytes.max(256).ilog2()) - 8
+}
+
+impl WorkArea {
+    pub(in crate::pga) fn no_buffer<T>(&self) -> Buffer<T> {
+        Vec::new_in(self.clone())
+    }
+
+    pub(in crate::pga) fn buffer<T>(&self, capacity: usize) -> Result<Buffer<T>, Error> {
+        let mut buffer = self.no_buffer();
+        self.make_room(&mut buffer, capacity).map(|()| buffer)
+    }
+
+    /// Gives a buffer the capacity for exactly `more` items more.
+    pub(in crate::pga) fn make_room<T>(&self, buffer: &mut Buffer<T>, more: usize) -> Result<(), Error> {
+        let refusal = || self.owner().refusal().unwrap_or(Refusal::system(more.saturating_mul(size_of::<T>())));
+        buffer.try_reserve_exact(more).map_err(|_| explain(refusal()))
+    }
+
+    pub(in crate::pga) fn segment(&self) -> Segment {
+        Segment::new(&self.0.claim.spiller)
+    }
+}
+
+/// An operator's hold on its area, which is idle again once this is dropped.
+pub(in crate::pga) struct Operator(WorkArea);
+
+impl Operator {
+    pub(in crate::pga) fn new(area: WorkArea, shape: Shape) -> Self {
+        let operator = Self(area);
+        operator.declare(shape, None, 0);
+        operator
+    }
+
+    /// Says how it behaves from now on and what it would like, and waits for `needed` if that is due.
+    pub(in crate::pga) fn declare(&self, shape: Shape, optimal: Option<usize>, needed: usize) {
+        let core = &self.0.0;
+        core.ask(Some(shape).filter(|_| core.spillable), optimal, needed);
+    }
+
+    /// [`WorkArea::has_room`], which also notes the refusal of an area that cannot spill.
+    pub(in crate::pga) fn fits(&self, bytes: usize) -> bool {
+        if self.0.0.spillable { self.has_room(bytes) } else { self.admit(bytes).is_some() }
+    }
+
+    /// Is called before spilling, with the size of the input so far.
+    pub(in crate::pga) fn begin_spill(&self, shape: Shape, seen: u64) -> Result<(), Error> {
+        let core = &self.0.0;
+        if !core.spillable {
+            return Err(explain(self.owner().refusal().unwrap_or_else(|| self.refuse(0))));
+        }
+        let expected = core.grants.standing(&core.claim).0;
+        self.declare(shape, Some(usize::try_from(seen).unwrap_or(usize::MAX).max(expected)), 0);
+        Ok(())
+    }
+
+    /// The most that it could ever hold.
+    pub(in crate::pga) fn most(&self) -> usize {
+        self.0.0.cap().min(self.0.0.claim.fixed.unwrap_or(usize::MAX))
+    }
+
+    /// The size to lay out buffers for: the grant, or what it is sure to get on asking.
+    pub(in crate::pga) fn scale(&self) -> usize {
+        self.grant().max(LEAST_BOUND.min(self.most()))
+    }
+
+    pub(in crate::pga) fn retained(&self) -> usize {
+        if self.0.0.spillable { self.0.0.retained } else { usize::MAX }
+    }
+
+    /// Two records must fit at once, beside the buffers.
+    pub(in crate::pga) fn check_record(&self, len: usize) -> Result<(), Error> {
+        if len <= self.most() / 3 {
+            return Ok(());
+        }
+        let (name, len, most) = (&self.0.0.claim.name, Bytes(len), Bytes(self.most()));
+        let message =
+            format_args!("a record of {len} is over a third of work area {name:?}, which has {most}; enlarge it");
+        Err(Error::new(ErrorKind::LimitExceeded, message))
+    }
+
+    pub(in crate::pga) fn rest(&self) {
+        self.declare(self.0.0.shape(), Some(0), 0);
+    }
+}
+
+impl Deref for Operator {
+    type Target = WorkArea;
+    #[inline]
+    fn deref(&self) -> &WorkArea {
+        &self.0
+    }
+}
+
+impl Drop for Operator {
+    fn drop(&mut self) {
+        self.rest();
+    }
+}
+
+/// Keeps an operator from going on after a step that failed or panicked, and so may have lost records.
+#[derive(Default)]
+pub(in crate::pga) struct Fuse {
+    blown: bool,
+    cause: Option<Error>,
+}
+
+impl Fuse {
+    #[inline]
+    pub(in crate::pga) fn guard<T>(&mut self, step: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+        if std::mem::replace(&mut self.blown, true) {
+            return Err(self.cause());
+        }
+        step().inspect(|_| self.blown = false).inspect_err(|error| self.cause = Some(error.clone()))
+    }
+
+    #[cold]
+    fn cause(&self) -> Error {
+        self.cause
+            .clone()
+            .unwrap_or_else(|| Error::new(ErrorKind::InvalidState, "an earlier call panicked; start anew"))
+    }
 }

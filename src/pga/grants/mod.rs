@@ -115,6 +115,21 @@ impl Grants {
             self.share_out(&mut state);
         }
         drop(state);
+        self.report(claim, &entry);
+    }
+
+    /// Tells the advice how much room a closed area needed, and what it cost to have less.
+    fn report(&self, claim: &Claim, entry: &Entry) {
+        let bytes = |bytes: u64| usize::try_from(bytes).unwrap_or(usize::MAX);
+        let (optimal, spilled) = (claim.owner.peak().max(bytes(claim.spiller.first_pass())), claim.spiller.spilled());
+        let need = match claim.fixed {
+            Some(_) if spilled == 0 => return,
+            None if spilled == 0 || optimal < entry.demand.cap => optimal.saturating_add(entry.company),
+            _ => usize::MAX,
+        };
+        if let Some(size) = self.size.get() {
+            size.area_ended(optimal, need, bytes(spilled), claim.spiller.time());
+        }
     }
 
     /// Whether the grants can sum to `granted` with no look at the other areas or components.

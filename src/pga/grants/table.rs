@@ -26,8 +26,8 @@ pub(super) struct Entry {
     pub(super) thread: Option<ThreadId>,
     /// Whether someone has waited in vain for it to spill. Nobody waits again until it has.
     pub(super) stalled: bool,
-    /// The least room for all areas in which it would have been optimal so far.
-    pub(super) threshold: usize,
+    /// The most that the others would have been due, had it been optimal.
+    pub(super) company: usize,
     /// What it held at the last [`Table::share_out`].
     held: usize,
 }
@@ -63,7 +63,7 @@ impl Table {
     pub(super) fn insert(&mut self, claim: Arc<Claim>, shape: Shape) {
         claim.index.store(self.entries.len(), Relaxed);
         let demand = Demand { optimal: 0, cap: usize::MAX, shape };
-        self.entries.push(Entry { claim, demand, due: 0, thread: None, stalled: false, threshold: 0, held: 0 });
+        self.entries.push(Entry { claim, demand, due: 0, thread: None, stalled: false, company: 0, held: 0 });
     }
 
     pub(super) fn remove(&mut self, claim: &Claim) -> Entry {
@@ -97,13 +97,13 @@ impl Table {
         areas.map(|entry| entry.claim.owner.total()).sum()
     }
 
-    /// Notes how much room all areas would need for this one to be optimal.
+    /// Notes what the others would be due under a bound that makes this one optimal.
     pub(super) fn observe(&mut self, claim: &Claim) {
         let (want, stride) = (self.entry(claim).demand.want(), self.entries.len().div_ceil(SAMPLE));
         let others = self.entries.iter().step_by(stride).filter(|entry| !std::ptr::eq(&*entry.claim, claim));
         let company = demand::total(others.filter(|entry| entry.is_active()).map(|entry| entry.demand), want);
-        let seen = &mut self.entry(claim).threshold;
-        *seen = company.saturating_mul(stride).saturating_add(want).max(*seen);
+        let seen = &mut self.entry(claim).company;
+        *seen = company.saturating_mul(stride).max(*seen);
     }
 
     /// Sets what each area is due in `room`, and moves the grants towards that.

@@ -1,0 +1,138 @@
+//! Hybrid hashing, for joins and grouping: keep what fits, spill the rest, and split that again.
+
+mod groups;
+mod join;
+mod level;
+mod table;
+
+use std::fmt;
+
+pub use groups::{GroupRow, Groups};
+pub use join::Join;
+
+use self::level::{Level, Pending};
+use self::table::Table;
+use super::area::{Fuse, Operator, WorkArea, fitted};
+use super::grants::{IO_SIZE, Shape};
+use super::record::{Reader, Run};
+use crate::error::Error;
+
+/// Takes any amount of keyed rows inside a [`WorkArea`], to [group](Self::groups) or [join](Self::join)
+/// them by key.
+///
+/// It splits the rows by a hash of their keys. Parts stay in memory while the grant has room, and the
+/// others go to temp space, to be split again as they come back. The rows of one key cannot be split,
+/// so they are streamed, however many they are.
+///
+/// ```
+/// let mut rows = granule::Partitioner::new(granule::instance().work_area("group by").open()?);
+/// rows.push(b"fruit", b"pear")?;
+/// rows.push(b"fruit", b"apple")?;
+/// let mut groups = rows.groups()?;
+/// assert_eq!(groups.next_row()?.unwrap().value, b"pear");
+/// # Ok::<(), granule::Error>(())
+/// ```
+#[doc(alias = "hash area")]
+pub struct Partitioner {
+    work: Work,
+    fuse: Fuse,
+}
+
+static_assertions::assert_impl_all!(Partitioner: Send, Sync);
+
+struct Work {
+    level: Level,
+    /// Empty until the level's rows have ended.
+    table: Table,
+    pending: Vec<Pending>,
+    /// It stands last, so that the area goes idle with its memory freed.
+    area: Operator,
+}
+
+/// The key and the value that a reader is at.
+fn row_of(reader: &Reader) -> (&[u8], &[u8]) {
+    reader.record().split_at(reader.mark)
+}
+
+impl Work {
+    fn index(&mut self) -> Result<(), Error> {
+        self.table = self.level.index(&self.area)?;
+        Ok(())
+    }
+
+    /// Frees the level, and returns a spilled part to go on with.
+    fn next_part(&mut self) -> Result<Option<Pending>, Error> {
+        self.table = Table::none(&self.area);
+        self.level.retire(&mut self.pending)?;
+        Ok(self.pending.pop())
+    }
+
+    fn reader(&self, run: Run, kept: bool) -> Result<Reader, Error> {
+        let buffer = self.area.buffer(fitted((self.area.scale() / 16).min(IO_SIZE)).max(run.longest))?;
+        Ok(Reader::of_run(run, buffer, kept))
+    }
+
+    /// Makes a spilled part's rows the level.
+    fn load(&mut self, rows: Run) -> Result<(), Error> {
+        let mut rows = self.reader(rows, false)?;
+        self.level = Level::new(&self.area);
+        while rows.advance()? {
+            let (key, value) = row_of(&rows);
+            self.level.push(&self.area, key, value)?;
+        }
+        drop(rows);
+        self.index()
+    }
+}
+
+impl Partitioner {
+    /// Starts with no rows.
+    pub fn new(area: WorkArea) -> Self {
+        let area = Operator::new(area, Shape::Hash);
+        let work = Work { level: Level::new(&area), table: Table::none(&area), pending: Vec::new(), area };
+        Self { work, fuse: Fuse::default() }
+    }
+
+    /// Adds a copy of a row.
+    ///
+    /// # Errors
+    /// If the row is larger than a third of the area's limit or manual size. The partitioner is then
+    /// as it was. Also if temp space or a limit fails it, and then every later call fails too.
+    pub fn push(&mut self, key: &[u8], value: &[u8]) -> Result<(), Error> {
+        let Work { level, area, .. } = &mut self.work;
+        area.check_record(key.len().saturating_add(value.len()))?;
+        self.fuse.guard(|| level.push(area, key, value))
+    }
+
+    /// Ends the rows, to read them key by key.
+    ///
+    /// # Errors
+    /// If temp space or a limit fails it, now or before.
+    pub fn groups(self) -> Result<Groups, Error> {
+        self.end().map(Groups::new)
+    }
+
+    /// Ends the rows, to match others against them. These should be the smaller side of the join.
+    ///
+    /// # Errors
+    /// If temp space or a limit fails it, now or before.
+    pub fn join(self) -> Result<Join, Error> {
+        self.end().map(Join)
+    }
+
+    fn end(mut self) -> Result<Self, Error> {
+        self.fuse.guard(|| self.work.index())?;
+        Ok(self)
+    }
+
+    /// The area that it works in.
+    pub fn area(&self) -> &WorkArea {
+        &self.work.area
+    }
+}
+
+impl fmt::Debug for Partitioner {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Partitioner").field("area", self.area()).finish_non_exhaustive()
+    }
+}
