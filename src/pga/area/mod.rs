@@ -210,7 +210,7 @@ impl WorkArea {
 
     /// Lets a block through unless the area cannot spill and cannot be granted it.
     #[inline]
-    fn admit(&self, bytes: usize) -> Option<()> {
+    pub(super) fn admit(&self, bytes: usize) -> Option<()> {
         (self.0.spillable || bytes == 0 || self.has_room(bytes)).then_some(()).ok_or_else(|| self.refuse(bytes)).ok()
     }
 }
