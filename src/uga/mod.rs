@@ -1,12 +1,15 @@
 //! Sessions: what one user, request or task holds, in the shared or in the private area.
 
+mod cursor;
 #[cfg(feature = "tower")]
 mod layer;
 mod relocation;
 mod session;
 mod state;
 mod track;
+mod work;
 
+pub use cursor::Cursor;
 #[cfg(feature = "tower")]
 pub use layer::{SessionFuture, SessionLayer, SessionService};
 #[cfg(granule_loom)]

@@ -4,11 +4,14 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::Areas;
+use super::cursor::Cursors;
 use super::relocation::Location;
 use super::state::Values;
+use super::work::Work;
 use crate::budget::{Kind, NO_LIMIT, Refusal};
 use crate::error::{Error, with_reserve};
 use crate::heap::{self, Owner};
+use crate::pga::WorkAreaPolicy;
 use crate::sync::Lock;
 
 /// The memory of one user, request or task: measured and limited on whichever thread it runs.
@@ -49,6 +52,8 @@ pub(super) struct Core {
 pub(super) struct Inner {
     pub(super) location: Location,
     pub(super) values: Values,
+    pub(super) cursors: Cursors,
+    pub(super) work: Work,
 }
 
 // A panic leaves a session's counts right, and its state is only ever handed out by `Arc`.
@@ -68,11 +73,13 @@ pub struct SessionBuilder<'a> {
     areas: &'a Arc<Areas>,
     name: &'a str,
     limit: usize,
+    cursors: Cursors,
+    work: Work,
 }
 
 impl<'a> SessionBuilder<'a> {
     pub(crate) fn new(areas: &'a Arc<Areas>, name: &'a str) -> Self {
-        Self { areas, name, limit: NO_LIMIT }
+        Self { areas, name, limit: NO_LIMIT, cursors: Cursors::default(), work: Work::default() }
     }
 
     /// The most bytes that the session may hold. By default there is no limit.
@@ -81,14 +88,29 @@ impl<'a> SessionBuilder<'a> {
         self
     }
 
+    /// The most [cursors](Session::cursor) that may be open at once. The default is 50.
+    #[doc(alias = "OPEN_CURSORS")]
+    pub fn max_cursors(mut self, count: usize) -> Self {
+        self.cursors.most = count;
+        self
+    }
+
+    /// The policy of the session's [work areas](Session::work_area), in place of the instance's.
+    pub fn work_area_policy(mut self, policy: WorkAreaPolicy) -> Self {
+        self.work.policy = Some(policy);
+        self
+    }
+
     /// Opens the session, in shared space.
     ///
     /// # Errors
-    /// If the system refuses the memory for its account.
+    /// If the work-area policy is invalid, or the system refuses the memory for the account.
     pub fn open(self) -> Result<Session, Error> {
+        self.work.policy.map_or(Ok(()), WorkAreaPolicy::check)?;
         let (parent, pool) = self.areas.sga.session_pool();
         let owner = Owner::open(parent, Kind::Session, self.name, self.limit)?;
-        let inner = Lock::new(Inner { location: Location::Shared { pool }, values: Values::default() });
+        let (location, values) = (Location::Shared { pool }, Values::default());
+        let inner = Lock::new(Inner { location, values, cursors: self.cursors, work: self.work });
         let core = Core { inner, owner, areas: self.areas.clone() };
         Ok(Session(heap::outside(|| with_reserve(|| Arc::new(core)))))
     }
@@ -123,11 +145,13 @@ impl Session {
     /// under a wider limit, until the next [`set_limit`](Self::set_limit). Also once it is closed.
     #[inline]
     pub fn check(&self) -> Result<(), Error> {
-        let owner = &self.0.owner;
-        match owner.is_open() {
-            true => owner.alarm().map_or(Ok(()), |alarm| Err(explain(alarm))),
-            false => Err(explain(Refusal::closed(owner.tag()))),
-        }
+        self.ensure_open()?;
+        self.0.owner.alarm().map_or(Ok(()), |alarm| Err(explain(alarm)))
+    }
+
+    #[inline]
+    pub(super) fn ensure_open(&self) -> Result<(), Error> {
+        if self.0.owner.is_open() { Ok(()) } else { Err(explain(Refusal::closed(self.0.owner.tag()))) }
     }
 
     /// Why the session last returned `AllocError` or failed [`check`](Self::check), if it has.

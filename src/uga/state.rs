@@ -3,8 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use super::session::{Session, explain};
-use crate::budget::Refusal;
+use super::Session;
 use crate::error::Error;
 use crate::heap;
 
@@ -41,18 +40,16 @@ impl Session {
     /// If the session is closed.
     #[doc(alias = "package state")]
     pub fn state<T: Any + Send + Sync>(&self, init: impl FnOnce() -> T) -> Result<Arc<T>, Error> {
-        let owner = &self.0.owner;
-        let ensure_open = || owner.is_open().then_some(()).ok_or_else(|| explain(Refusal::closed(owner.tag())));
         if let Some(value) = self.0.inner.lock().values.get() {
             return Ok(value);
         }
-        ensure_open()?;
+        self.ensure_open()?;
         self.enter(|| {
             let made = Arc::new(init());
             // An evicted value may hold this session, and its `Drop` want the lock.
             heap::without_waiting(|| {
                 let mut inner = self.0.inner.lock();
-                ensure_open()?;
+                self.ensure_open()?;
                 Ok(inner.values.get().unwrap_or_else(|| {
                     inner.values.0.push(made.clone());
                     made.clone()

@@ -1,7 +1,7 @@
 //! Who pays for an arena.
 
 use granule::allocator_api2::vec::Vec as VecIn;
-use granule::{Arena, Config, Instance, MIB, instance};
+use granule::{Arena, Config, Instance, MIB, WorkAreaPolicy, instance};
 
 use crate::common::isolated;
 
@@ -77,4 +77,36 @@ fn a_session_pays_for_a_large_scratch_only_while_it_lasts() {
         });
     });
     assert_eq!(session.used(), 0);
+}
+
+#[test]
+fn a_work_areas_arena_is_charged_to_it_and_held_to_its_limit() {
+    let memory = Instance::new(Config::new()).unwrap();
+    let (area, session) =
+        (memory.work_area("join").limit(MIB).open().unwrap(), memory.session("other").open().unwrap());
+    let mut arena = session.enter(|| area.arena());
+    let made = session.enter(|| std::iter::from_fn(|| arena.try_alloc([0u8; 256]).ok()).take(5000).count());
+    assert!(made * 256 > MIB * 8 / 10 && area.peak() <= MIB && session.used() == 0, "{made} values");
+    assert!(VecIn::<u8, _>::new_in(&arena).try_reserve(10_000).is_err());
+    assert!(arena.last_refusal().unwrap().to_string().contains("join"));
+    arena.reset();
+    assert_eq!(area.used(), 0);
+
+    drop(area);
+    fill(&arena, MIB / 2);
+    assert!(arena.try_alloc_slice_fill_copy(MIB / 2, 0u8).is_err());
+    drop(arena);
+    assert_eq!(memory.used(), 0);
+}
+
+#[test]
+fn an_arena_fills_most_of_a_grant_before_its_area_spills_or_refuses() {
+    let memory = Instance::new(Config::new()).unwrap();
+    let area = || memory.work_area("rows").policy(WorkAreaPolicy::Manual { size: 2 * MIB, retained: 0 });
+    let (spillable, rigid) = (area().open().unwrap(), area().unspillable().open().unwrap());
+    for area in [spillable, rigid] {
+        let arena = area.arena();
+        let made = (0..10_000).take_while(|_| !area.should_spill() && arena.try_alloc([0u8; 256]).is_ok()).count();
+        assert!((MIB * 3 / 2..=2 * MIB).contains(&(made * 256)), "{made} values");
+    }
 }

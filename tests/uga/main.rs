@@ -4,6 +4,7 @@
 mod common;
 
 mod charging;
+mod cursors;
 #[cfg(target_os = "linux")]
 mod footprint;
 #[cfg(feature = "tower")]
@@ -13,6 +14,7 @@ mod model;
 mod relocation;
 mod state;
 mod tasks;
+mod work_areas;
 
 use granule::{Config, Granule, Instance, Session};
 

@@ -11,7 +11,7 @@ use std::alloc::Layout;
 use std::cell::Cell;
 use std::ptr::NonNull;
 
-use super::chunk::{ALIGN, HEADER, List};
+use super::chunk::{ALIGN, Chunk, HEADER, List};
 use super::store::Store;
 use crate::budget::{Mode, Refusal};
 use crate::heap::RawAllocator;
@@ -104,6 +104,22 @@ impl Bump {
         if layout.size() == 0 {
             return Some(layout.dangling_ptr());
         }
+        let first = (chunk_size(layout) <= FIRST_CHUNK / 2).then(|| self.store.first(FIRST_CHUNK - ALIGN));
+        match first.flatten() {
+            Some(chunk) => self.start(chunk),
+            None => return self.take_from_store(layout, end, mode),
+        }
+        self.carve(layout, end)
+    }
+
+    #[inline]
+    fn start(&self, chunk: Chunk) {
+        self.set_room(chunk.room());
+        self.chunks.push(chunk);
+    }
+
+    #[inline(never)]
+    fn take_from_store(&self, layout: Layout, end: End, mode: Mode) -> Option<NonNull<u8>> {
         let need = chunk_size(layout);
         let chunk = match self.store.reuse(need) {
             Some(chunk) => chunk,
@@ -117,8 +133,7 @@ impl Bump {
                 self.noting(self.store.obtain(need, wish, mode))?
             }
         };
-        self.set_room(chunk.room());
-        self.chunks.push(chunk);
+        self.start(chunk);
         self.carve(layout, end)
     }
 
@@ -134,9 +149,7 @@ impl Bump {
     /// Starts a chunk with room for `bytes`.
     pub(super) fn reserve(&self, bytes: usize, mode: Mode) -> Option<()> {
         if bytes > self.room() {
-            let chunk = self.noting(self.store.obtain(bytes.saturating_add(HEADER), 0, mode))?;
-            self.set_room(chunk.room());
-            self.chunks.push(chunk);
+            self.start(self.noting(self.store.obtain(bytes.saturating_add(HEADER), 0, mode))?);
         }
         Some(())
     }

@@ -13,11 +13,11 @@ mod values;
 use std::cell::Cell;
 use std::fmt;
 use std::ptr::NonNull;
-use std::sync::Arc;
 
 use bump::{Bump, LARGEST_CHUNK};
 use store::{Sponsor, Store};
 
+use super::WorkArea;
 use crate::budget::{Mode, NO_LIMIT, Refusal, Tag};
 use crate::error::{Error, Shortage, with_reserve};
 use crate::heap;
@@ -98,11 +98,6 @@ impl Arena {
     #[inline]
     pub fn new() -> Self {
         Self::with(Sponsor::current(), LARGEST_CHUNK)
-    }
-
-    /// An arena that is charged to `tag`, within its limits. `keeper` must keep that owner alive.
-    pub(crate) fn lent_by(tag: Tag, keeper: Arc<dyn Send + Sync>) -> Self {
-        Self::with(Sponsor::Lender { tag, _keeper: keeper }, LARGEST_CHUNK)
     }
 
     /// An arena with room for `bytes`, which a [`reset`](Self::reset) keeps.
@@ -223,7 +218,7 @@ impl Arena {
         self.0.store.retained
     }
 
-    /// Sets the retained size, which is 1 MiB at first.
+    /// Sets the retained size, which is 1 MiB at first, and 0 for a work area's arena.
     pub fn set_retained(&mut self, bytes: usize) {
         self.0.store.retained = bytes;
         self.0.store.tidy();
@@ -249,6 +244,23 @@ impl Arena {
     #[track_caller]
     fn fail(&self) -> ! {
         panic!("{}", self.error())
+    }
+}
+
+impl WorkArea {
+    /// An arena that is charged to the area, and keeps it open. The area's limit binds every method
+    /// of the arena, and so does the grant of an area that cannot spill.
+    ///
+    /// ```
+    /// let area = granule::instance().work_area("group by").limit(granule::MIB).open()?;
+    /// let arena = area.arena();
+    /// assert!(arena.alloc_str("key").len() <= area.used());
+    /// assert!(arena.try_alloc_slice_fill_copy(2 * granule::MIB, 0u8).is_err());
+    /// # Ok::<(), granule::Error>(())
+    /// ```
+    pub fn arena(&self) -> Arena {
+        // What a reset kept would still count against the grant, after the spill that was to free it.
+        Arena::with(Sponsor::Area(self.clone()), 0)
     }
 }
 

@@ -3,12 +3,12 @@
 use std::alloc::Layout;
 use std::cell::Cell;
 use std::ptr::NonNull;
-use std::sync::Arc;
 
 use super::chunk::{Chunk, HEADER, List};
 use crate::budget::{self, Mode, NO_LIMIT, Refusal, Tag};
 use crate::error::with_reserve;
 use crate::heap::{self, Owner, Payer};
+use crate::pga::WorkArea;
 
 /// A chunk up to this size is taken without asking how much room its account has left.
 const MODEST: usize = 4 << 10;
@@ -22,8 +22,8 @@ pub(super) enum Sponsor {
     Scratch(Cell<bool>),
     /// The owner that was entered when the arena was made. It may have gone since.
     Entered(Anchor),
-    /// An owner whose limit is hard, and what keeps it alive.
-    Lender { tag: Tag, _keeper: Arc<dyn Send + Sync> },
+    /// A work area, whose limit is hard.
+    Area(WorkArea),
     /// The store of the enclosing scope, which outlives this one and does not move.
     Outer(NonNull<Store>),
 }
@@ -120,7 +120,7 @@ impl Store {
         })
     }
 
-    /// Who pays for `bytes` more. `mode` is the caller's wish for an entered owner's limit.
+    /// Who pays for `bytes` more. `mode` says how to treat an entered owner's limit.
     #[inline]
     fn payer(&self, bytes: usize, mode: Mode) -> Payer {
         let root = self.root();
@@ -129,10 +129,30 @@ impl Store {
                 (heap::current().inspect(|_| indebted.set(true)).unwrap_or(Tag::NONE), mode)
             }
             Sponsor::Entered(anchor) => (anchor.tag, mode),
-            Sponsor::Lender { tag, .. } => return Payer { tag: *tag, mode: Mode::Hard },
+            Sponsor::Area(area) => return Payer { tag: area.owner().tag(), mode: Mode::Hard },
             _ => (Tag::NONE, mode),
         };
         Payer { tag, mode: if tag != Tag::NONE && tag.is_live() { mode } else { Mode::Soft } }
+    }
+
+    /// Asks the work area, if there is one, to grant `bytes` more.
+    #[inline]
+    fn seek_grant(&self, bytes: usize) -> Result<(), Refusal> {
+        match &self.root().sponsor {
+            Sponsor::Area(area) if area.admit(bytes).is_none() => {
+                Err(area.owner().refusal().unwrap_or(Refusal::system(bytes)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A short way to the first chunk of an arena that has no owner. Many arenas need no other.
+    #[inline]
+    pub(super) fn first(&self, size: usize) -> Option<Chunk> {
+        let simple = matches!(self.sponsor, Sponsor::Thread) && self.held.get() == 0 && size <= self.limit.get();
+        let chunk = simple.then(|| Chunk::new(size, Payer { tag: Tag::NONE, mode: Mode::Soft }).ok())??;
+        self.held.set(size);
+        Some(chunk)
     }
 
     /// A spare chunk of at least `need` bytes.
@@ -157,9 +177,15 @@ impl Store {
         let payer = self.payer(size, mode);
         if size > need.max(MODEST) && payer.tag != Tag::NONE && payer.tag.is_live() {
             // Room that is only wished for must not be what takes an owner past its limit.
-            size = size.min(budget::room(payer.tag) / 2).max(need).max(MODEST);
+            size = size.min(budget::room(payer.tag) / 2);
+            if let Sponsor::Area(area) = &self.root().sponsor {
+                // Nor may it make an area spill much sooner.
+                size = size.min(area.owner().total() / 8);
+            }
+            size = size.max(need).max(MODEST);
         }
-        let chunk = Chunk::new(size, payer).or_else(|_| self.last_resort(need, mode))?;
+        let chunk =
+            self.seek_grant(size).and_then(|()| Chunk::new(size, payer)).or_else(|_| self.last_resort(need, mode))?;
         self.levels().for_each(|level| level.count(chunk.size() as isize));
         Ok(chunk)
     }
@@ -167,6 +193,7 @@ impl Store {
     #[cold]
     fn last_resort(&self, need: usize, mode: Mode) -> Result<Chunk, Refusal> {
         self.root().shed(0);
+        self.seek_grant(need)?;
         Chunk::new(need, self.payer(need, mode))
     }
 
@@ -174,6 +201,7 @@ impl Store {
     pub(super) fn resize(&self, chunk: &mut Chunk, size: usize) -> Result<(), Refusal> {
         let (before, growth) = (chunk.size(), size.saturating_sub(chunk.size()));
         self.admit(growth)?;
+        self.seek_grant(growth)?;
         chunk.resize(size, self.payer(size, Mode::Soft))?;
         self.levels().for_each(|level| level.count(chunk.size() as isize - before as isize));
         Ok(())
