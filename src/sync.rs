@@ -17,6 +17,12 @@ mod primitives {
             Self(std::cell::UnsafeCell::new(value))
         }
 
+        #[cfg(feature = "storage")]
+        #[inline(always)]
+        pub(crate) fn with<R>(&self, access: impl FnOnce(*const T) -> R) -> R {
+            access(self.0.get())
+        }
+
         #[inline(always)]
         pub(crate) fn with_mut<R>(&self, access: impl FnOnce(*mut T) -> R) -> R {
             access(self.0.get())
