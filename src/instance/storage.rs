@@ -1,1 +1,13 @@
-//! The way from an instance to its buffer caches and redo buffers.
+//! The way from an instance to its buffer cache and redo buffers.
+
+use super::Instance;
+use crate::heap;
+use crate::sga::storage::{RedoBufferBuilder, RedoSink};
+
+impl Instance {
+    /// Starts to describe a [`RedoBuffer`](crate::storage::RedoBuffer) that drains to `sink`. The name
+    /// stands in reports.
+    pub fn redo_buffer<'a>(&'a self, name: &'a str, sink: impl RedoSink) -> RedoBufferBuilder<'a> {
+        RedoBufferBuilder::new(&self.0.areas.sga.account, &self.0.sizes, name, heap::outside(|| Box::new(sink)))
+    }
+}

@@ -5,7 +5,7 @@ mod cache;
 mod parts;
 mod pool;
 #[cfg(feature = "storage")]
-mod storage;
+pub mod storage;
 mod store;
 
 use std::sync::Arc;

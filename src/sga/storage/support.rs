@@ -1,0 +1,65 @@
+//! What both writers need: a lock to wait under, a thread, and a safe way to call a user's code.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::PoisonError;
+use std::time::Duration;
+use std::{fmt, io, thread};
+
+use crate::error::{Error, ErrorKind, with_reserve};
+use crate::heap;
+use crate::sync::{Condvar, Mutex, MutexGuard};
+
+/// No user's code runs under these locks, so poison means nothing.
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub(super) fn wait<'a, T>(signal: &Condvar, guard: MutexGuard<'a, T>, most: Option<Duration>) -> MutexGuard<'a, T> {
+    match most {
+        Some(time) => signal.wait_timeout(guard, time).unwrap_or_else(PoisonError::into_inner).0,
+        None => signal.wait(guard).unwrap_or_else(PoisonError::into_inner),
+    }
+}
+
+/// Runs work that other threads, the reclaimer among them, may be waiting for. It is charged to no
+/// session, does not wait for reclaim, and may pass the process's limit: writing is the way out.
+pub(super) fn aside<R>(work: impl FnOnce() -> R) -> R {
+    heap::outside(|| heap::without_waiting(|| with_reserve(work)))
+}
+
+/// Calls a store or a sink, [`aside`]. A panic becomes an error like any other.
+pub(super) fn call<T>(action: impl fmt::Display, work: impl FnOnce() -> io::Result<T>) -> Result<T, Error> {
+    aside(|| {
+        let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+            let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+            let cause = io::Error::other(format!("it panicked: {}", text.unwrap_or("no message")));
+            // The payload's `Drop` may panic too.
+            std::mem::forget(catch_unwind(AssertUnwindSafe(|| drop(panic))));
+            Err(cause)
+        });
+        outcome.map_err(|cause| Error::io(action, cause))
+    })
+}
+
+pub(super) fn invalid(message: impl fmt::Display) -> Error {
+    heap::outside(|| Error::new(ErrorKind::InvalidInput, message))
+}
+
+/// A writer thread, joined on drop. If the system refuses it, there is none: whoever needs a write
+/// done can also do it.
+pub(super) struct Writer(Option<thread::JoinHandle<()>>);
+
+impl Writer {
+    pub(super) fn start(name: &str, body: impl FnOnce() + Send + 'static) -> Self {
+        Self(aside(|| thread::Builder::new().name(name.into()).spawn(body).ok()))
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        if let Some(writer) = self.0.take().filter(|writer| writer.thread().id() != thread::current().id()) {
+            // If it panicked, the hook has said so.
+            drop(writer.join());
+        }
+    }
+}
