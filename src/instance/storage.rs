@@ -2,9 +2,15 @@
 
 use super::Instance;
 use crate::heap;
-use crate::sga::storage::{RedoBufferBuilder, RedoSink};
+use crate::sga::storage::{BufferCache, RedoBufferBuilder, RedoSink};
 
 impl Instance {
+    /// The instance's buffer cache, in which [`BlockFile`](crate::storage::BlockFile)s are opened.
+    pub fn buffer_cache(&self) -> BufferCache<'_> {
+        let sga = &self.0.areas.sga;
+        BufferCache::new(&sga.account, &self.0.sizes, &sga.storage)
+    }
+
     /// Starts to describe a [`RedoBuffer`](crate::storage::RedoBuffer) that drains to `sink`. The name
     /// stands in reports.
     pub fn redo_buffer<'a>(&'a self, name: &'a str, sink: impl RedoSink) -> RedoBufferBuilder<'a> {

@@ -29,14 +29,22 @@ pub(crate) struct Sga {
     shared: SharedPool,
     large: Pool,
     named: Lock<Vec<Listed>>,
+    #[cfg(feature = "storage")]
+    pub(crate) storage: Arc<storage::Storage>,
     pub(crate) account: Account,
 }
 
 impl Sga {
     pub(crate) fn open(instance: &Account, sizes: &Arc<Sizes>) -> Result<Self, Error> {
         let account = instance.open(Kind::Area, Some("SGA".into()), NO_LIMIT)?;
-        let shared = SharedPool::new(Commons::open(instance, &account, sizes)?);
-        Ok(Self { shared, large: Pool::large(&account, sizes)?, named: Lock::new(Vec::new()), account })
+        Ok(Self {
+            shared: SharedPool::new(Commons::open(instance, &account, sizes)?),
+            large: Pool::large(&account, sizes)?,
+            named: Lock::new(Vec::new()),
+            #[cfg(feature = "storage")]
+            storage: storage::Storage::new(),
+            account,
+        })
     }
 
     /// The pool in which shared sessions count, and its name: the large pool if it was given a size.

@@ -206,6 +206,12 @@ impl Clock {
         self.ghosts.fit(self.queues[0].len + self.queues[1].len, owner);
     }
 
+    /// The node that has been on a list for longest.
+    #[cfg(feature = "storage")]
+    pub(crate) fn front(&self, list: List) -> Option<Link> {
+        self.queues[list as usize].front
+    }
+
     /// Drops the ghosts, and what was learnt from them.
     pub(crate) fn forget(&mut self) {
         (self.ghosts, self.balance) = (Ghosts::new(), 0);

@@ -23,6 +23,8 @@ pub(super) use pin::{Pin, Pins};
 pub(super) use reader::Reader;
 pub(super) use retire::{Dispose, Retired};
 pub(super) use tally::Tally;
+#[cfg(feature = "storage")]
+pub(super) use zeroed::has_room;
 
 use crate::error::with_reserve;
 use crate::heap;

@@ -18,14 +18,14 @@ pub(crate) struct Node {
     /// The neighbours on a list of the clock. `next` also chains retired nodes.
     pub(super) previous: Neighbour,
     pub(super) next: Neighbour,
-    hash: u32,
+    hash: plain::AtomicU32,
     weight: plain::AtomicU32,
     /// The pins that are counted, and whether the last of them must look for a straggler.
     pub(super) holds: AtomicU32,
     /// Whether the node was hit since the clock's hand last passed it.
     pub(super) referenced: plain::AtomicBool,
     pub(super) list: plain::AtomicU8,
-    tag: u8,
+    tag: plain::AtomicU8,
     /// Free for the entry's own use.
     pub(crate) flags: AtomicU8,
 }
@@ -43,12 +43,12 @@ impl Node {
         Self {
             previous: Neighbour::default(),
             next: Neighbour::default(),
-            hash: hash as u32,
+            hash: (hash as u32).into(),
             weight: 0.into(),
             holds: AtomicU32::new(0),
             referenced: false.into(),
             list: (List::None as u8).into(),
-            tag: (hash >> 32) as u8,
+            tag: ((hash >> 32) as u8).into(),
             flags: AtomicU8::new(flags),
         }
     }
@@ -56,7 +56,15 @@ impl Node {
     /// The low 40 bits of the hash. The parts leave the lowest six for choosing a shard.
     #[inline]
     pub(crate) fn hash(&self) -> u64 {
-        u64::from(self.tag) << 32 | u64::from(self.hash)
+        u64::from(self.tag.load(Relaxed)) << 32 | u64::from(self.hash.load(Relaxed))
+    }
+
+    /// Readies a node that is in no index for another entry.
+    #[cfg(feature = "storage")]
+    pub(crate) fn reuse(&self, hash: u64) {
+        self.hash.store(hash as u32, Relaxed);
+        self.tag.store((hash >> 32) as u8, Relaxed);
+        self.referenced.store(false, Relaxed);
     }
 
     #[inline]

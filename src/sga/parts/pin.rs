@@ -123,6 +123,13 @@ impl Pins {
         Self::collect(|_, _| {})
     }
 
+    /// What [`Pins::unfenced`] would say of one node. It does not allocate.
+    #[cfg(feature = "storage")]
+    pub(crate) fn any_on(node: &Node) -> bool {
+        let mut slots = reader::records().flat_map(|record| &record.slots);
+        slots.any(|slot| ptr::eq(slot.node.load(Acquire), node)) || Self(Vec::new()).hold(node)
+    }
+
     pub(super) fn collect(mut visit: impl FnMut(&Slot, Option<Link>)) -> Self {
         let mut links = Vec::new();
         for slot in reader::records().flat_map(|record| &record.slots) {

@@ -136,6 +136,12 @@ impl Reader {
         self.record.number
     }
 
+    /// Whether one of this thread's slots holds the node.
+    #[cfg(feature = "storage")]
+    pub(crate) fn has_pinned(&self, link: super::Link) -> bool {
+        self.record.slots.iter().any(|slot| slot.node.load(Relaxed) == link.0.as_ptr())
+    }
+
     /// An empty slot, and whether it may be kept.
     #[inline(always)]
     pub(super) fn slot(&self) -> (&'static Slot, bool) {

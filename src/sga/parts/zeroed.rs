@@ -6,11 +6,16 @@ use std::ptr::NonNull;
 use crate::budget;
 use crate::heap::{self, Owner};
 
-/// Allocates zeros for `owner`, maybe under a lock. A table can do without growing, so it gives up
-/// short of a limit, where a refusal would tell a session to end.
-pub(super) fn allocate(owner: &Owner, layout: Layout) -> Option<NonNull<u8>> {
+/// Whether `bytes` more leave `owner` well short of every limit, where a refusal would tell a session
+/// to end.
+pub(crate) fn has_room(owner: &Owner, bytes: usize) -> bool {
     let process = budget::process();
-    let room = budget::room(owner.tag()).min(process.limit().saturating_sub(process.total()));
+    bytes <= budget::room(owner.tag()).min(process.limit().saturating_sub(process.total())) / 2
+}
+
+/// Allocates zeros for `owner`, maybe under a lock. A table can do without growing, so it gives up
+/// short of a limit.
+pub(super) fn allocate(owner: &Owner, layout: Layout) -> Option<NonNull<u8>> {
     let allocate = || heap::outside(|| heap::without_waiting(|| owner.allocate(layout, true).ok()));
-    (layout.size() <= room / 2).then(allocate)?
+    has_room(owner, layout.size()).then(allocate)?
 }

@@ -5,11 +5,15 @@ use std::sync::PoisonError;
 use std::time::Duration;
 use std::{fmt, io, thread};
 
-use crate::error::{Error, ErrorKind, with_reserve};
-use crate::heap;
+use crate::error::{Error, ErrorKind};
+use crate::sga::parts::quietly;
 use crate::sync::{Condvar, Mutex, MutexGuard};
 
-/// No user's code runs under these locks, so poison means nothing.
+/// Keeps a value that is written often off the cache lines of others.
+#[repr(align(128))]
+pub(super) struct Alone<T>(pub(super) T);
+
+/// No user's panic unwinds through these locks, so poison means nothing.
 pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -21,15 +25,10 @@ pub(super) fn wait<'a, T>(signal: &Condvar, guard: MutexGuard<'a, T>, most: Opti
     }
 }
 
-/// Runs work that other threads, the reclaimer among them, may be waiting for. It is charged to no
-/// session, does not wait for reclaim, and may pass the process's limit: writing is the way out.
-pub(super) fn aside<R>(work: impl FnOnce() -> R) -> R {
-    heap::outside(|| heap::without_waiting(|| with_reserve(work)))
-}
-
-/// Calls a store or a sink, [`aside`]. A panic becomes an error like any other.
+/// Calls a store or a sink, [`quietly`]: the reclaimer may be waiting for it, and writing is the way out
+/// of a shortage. A panic becomes an error like any other.
 pub(super) fn call<T>(action: impl fmt::Display, work: impl FnOnce() -> io::Result<T>) -> Result<T, Error> {
-    aside(|| {
+    quietly(|| {
         let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
             let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
             let cause = io::Error::other(format!("it panicked: {}", text.unwrap_or("no message")));
@@ -42,7 +41,7 @@ pub(super) fn call<T>(action: impl fmt::Display, work: impl FnOnce() -> io::Resu
 }
 
 pub(super) fn invalid(message: impl fmt::Display) -> Error {
-    heap::outside(|| Error::new(ErrorKind::InvalidInput, message))
+    quietly(|| Error::new(ErrorKind::InvalidInput, message))
 }
 
 /// A writer thread, joined on drop. If the system refuses it, there is none: whoever needs a write
@@ -51,7 +50,7 @@ pub(super) struct Writer(Option<thread::JoinHandle<()>>);
 
 impl Writer {
     pub(super) fn start(name: &str, body: impl FnOnce() + Send + 'static) -> Self {
-        Self(aside(|| thread::Builder::new().name(name.into()).spawn(body).ok()))
+        Self(quietly(|| thread::Builder::new().name(name.into()).spawn(body).ok()))
     }
 }
 

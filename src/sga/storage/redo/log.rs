@@ -8,13 +8,14 @@ use std::io;
 use std::time::Duration;
 
 use super::RedoStats;
+use super::bytes::SharedBytes;
 use super::format::{ENTRY_MAX, Frame, SEQUENCE_MAX};
 use super::ring::Ring;
 use super::sink::{Batch, RedoSink};
 use crate::config::Bytes;
-use crate::error::Error;
-use crate::heap::{self, Owner};
-use crate::sga::storage::bytes::SharedBytes;
+use crate::error::{Error, ErrorKind};
+use crate::heap::Owner;
+use crate::sga::parts::quietly;
 use crate::sga::storage::support::{call, invalid, lock, wait};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -40,6 +41,8 @@ struct State {
     sink: Option<Box<dyn RedoSink>>,
     /// Why there are no more turns.
     failure: Option<Error>,
+    /// Why nothing may be discarded.
+    needed: Option<Error>,
     stopped: bool,
     stats: RedoStats,
 }
@@ -64,7 +67,13 @@ impl Log {
             rouse_at: AtomicUsize::new(usize::MAX),
             failed: AtomicBool::new(false),
             durable: AtomicU64::new(last),
-            state: Mutex::new(State { sink: Some(sink), failure: None, stopped: false, stats: RedoStats::default() }),
+            state: Mutex::new(State {
+                sink: Some(sink),
+                failure: None,
+                needed: None,
+                stopped: false,
+                stats: RedoStats::default(),
+            }),
             turn_over: Condvar::new(),
             roused: Condvar::new(),
         })
@@ -122,7 +131,7 @@ impl Log {
         self.roused.notify_one();
     }
 
-    pub(crate) fn check(&self, sequence: u64) -> Result<(), Error> {
+    fn check(&self, sequence: u64) -> Result<(), Error> {
         match self.last() {
             last if sequence > last => {
                 Err(invalid(format_args!("redo entry {sequence} has not been appended; the last is {last}")))
@@ -140,7 +149,15 @@ impl Log {
         Ok(())
     }
 
+    /// Refuses all discards from now on: a file was closed with changes that only the log has.
+    pub(crate) fn keep_all(&self, cause: &Error) {
+        let message = format_args!("the redo is needed to recover a file, so open the log again first: {cause}");
+        let refusal = quietly(|| Error::new(ErrorKind::InvalidState, message));
+        lock(&self.state).needed.get_or_insert(refusal);
+    }
+
     pub(crate) fn discard(&self, through: u64) -> Result<(), Error> {
+        lock(&self.state).needed.clone().map_or(Ok(()), Err)?;
         self.commit(through)?;
         self.turn(Job::Discard(through), || false).map(drop)
     }
@@ -182,7 +199,7 @@ impl Log {
         }
         drop(state);
         self.turn_over.notify_all();
-        outcome?.map_err(|cause| heap::outside(|| Error::io("cannot discard old redo", cause)))
+        outcome?.map_err(|cause| quietly(|| Error::io("cannot discard old redo", cause)))
     }
 
     /// The outer error is final. The inner one is that of a discard, which may be tried again.

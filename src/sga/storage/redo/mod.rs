@@ -1,5 +1,6 @@
 //! The redo buffer: a ring that many threads append to, and the files behind it.
 
+mod bytes;
 #[cfg(all(test, not(granule_loom)))]
 mod crashes;
 mod files;

@@ -10,10 +10,11 @@
 
 use std::cell::Cell;
 
+use super::bytes::SharedBytes;
 use super::format::{FRAME, Frame};
 use super::sink::Batch;
 use crate::os;
-use crate::sga::storage::bytes::SharedBytes;
+use crate::sga::storage::support::Alone;
 use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crate::sync::atomic::{AtomicU64, AtomicUsize};
 use crate::sync::{Lock, LockGuard, UnsafeCell, per_thread};
@@ -67,9 +68,6 @@ impl Place {
         (self.offset() + if self.shares_lap(tail) { 0 } else { capacity }).saturating_sub(tail.offset())
     }
 }
-
-#[repr(align(128))]
-struct Alone<T>(T);
 
 /// `tail <= head <= tail + one lap`. What lies between them is the drainer's, once it has passed the
 /// latches. The rest is free.
