@@ -56,3 +56,16 @@ test_of_trait!(the_trait_of_allocator_api2_0_2, granule::allocator_api2);
 test_of_trait!(the_trait_of_allocator_api2_0_4, allocator_api2_04);
 #[cfg(feature = "nightly")]
 test_of_trait!(the_trait_of_the_standard_library, std);
+
+#[test]
+fn a_cache_needs_a_weigher_and_a_pool_needs_nothing() {
+    let memory = Instance::new(Config::new().target(16 * MIB)).unwrap();
+    let error = memory.cache::<u32, Vec<u8>>("unweighed").open().unwrap_err().to_string();
+    assert!(error.contains("not the global allocator") && error.contains("weigher"), "{error}");
+
+    let cache = memory.cache::<u32, Vec<u8>>("weighed").weigher(|_, value| value.capacity()).open().unwrap();
+    (0..400).for_each(|key| drop(cache.get_or_insert_with(&key, || vec![0; 100_000]).unwrap()));
+    assert!((10 * MIB..=16 * MIB).contains(&cache.used()) && memory.used() >= cache.used());
+    let chunk = memory.shared_pool().recreatable(8 * MIB, |bytes| bytes[0] = 1).unwrap();
+    assert!(chunk.pin().is_some_and(|bytes| bytes[0] == 1) && cache.used() <= 8 * MIB);
+}

@@ -5,10 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::buffer::{Buffer, CLAIMED, DIRTY, FAILED, Key, POISONED, SLAB, Slab, WRITING};
 use super::pool::{Locked, PARKED, Pool};
 use crate::budget::pressure::Reclaim;
-use crate::budget::sizes::{GRANULE, Size, Urgency};
+use crate::budget::sizes::{Size, Urgency};
 use crate::config::Bytes;
 use crate::error::{Error, ErrorKind};
 use crate::heap;
+use crate::reservoir::GRANULE;
 use crate::sga::parts::{Pins, Verdict, has_room, quietly};
 use crate::sync::thread;
 
