@@ -11,6 +11,32 @@
 //!     Ok(())
 //! }
 //! ```
+//!
+//! That one line is all that a program needs for the speed. The rest is there when it wants to know, or
+//! to bound, where its memory goes. Everything is opened from an [`Instance`], by a builder.
+//!
+//! | to | use |
+//! |---|---|
+//! | Set one target, and perhaps a limit | [`instance()`], [`Config`] |
+//! | Keep what is dear to make again, for as long as there is room | [`Cache`] |
+//! | Measure and limit one request, on whichever threads it runs | [`Session`] |
+//! | Sort, join or group more than fits | [`Sorter`], [`Partitioner`], or a [`WorkArea`] of your own |
+//! | Make many small things that die together | [`Arena`] |
+//! | Set room aside for a subsystem | [`Pool`] |
+//! | See where the memory is | [`Report`] |
+//!
+//! # Features
+//!
+//! None is on by default.
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `storage` | The `storage` module: a buffer cache and a redo buffer |
+//! | `tower` | `SessionLayer`, which gives each request a session |
+//! | `bumpalo` | `WorkArea::with_bump` |
+//! | `serde`, `metrics` | `Serialize` for [`Report`], and `Report::publish` |
+//! | `allocator-api2-04`, `nightly` | The `Allocator` trait of allocator-api2 0.4, and of the standard library |
+//! | `checked` | Aborts on a double free, a wrong layout, a foreign pointer and a write after free. It is slow. |
 #![cfg_attr(feature = "nightly", feature(allocator_api))]
 
 mod budget;
@@ -29,13 +55,27 @@ mod uga;
 mod views;
 
 pub use allocator_api2;
-pub use config::*;
+pub use config::{Config, GIB, KIB, MIB, Tuning};
 pub use error::{Error, ErrorKind, Shortage};
 pub use global::Granule;
 pub use heap::outside;
-pub use instance::*;
-pub use pga::*;
-pub use sga::*;
-pub use tuner::*;
-pub use uga::*;
-pub use views::*;
+pub use instance::{Instance, instance};
+pub use pga::{
+    Arena, GroupRow, Groups, Join, Partitioner, Sorted, Sorter, SpillReader, SpillWriter, WorkArea, WorkAreaBuilder,
+    WorkAreaPolicy,
+};
+#[cfg(feature = "storage")]
+pub use sga::storage;
+pub use sga::{Cache, CacheBuilder, CacheEntry, Chunk, LoadError, Pinned, Pool, PoolBuilder, SharedPool};
+pub use uga::{Cursor, Dedicated, Location, Session, SessionBuilder, Tracked};
+#[cfg(feature = "tower")]
+pub use uga::{SessionFuture, SessionLayer, SessionService};
+pub use views::Report;
+
+/// The parts of a [`Report`], and what each component's `stats` returns.
+pub mod report {
+    pub use crate::budget::sizes::{Advice, ComponentSize, Outcome, Resize, ResizeReason};
+    pub use crate::pga::{Passes, PgaStats, TempFolderStats, TempStats, WorkAreaStats};
+    pub use crate::sga::{CacheStats, PoolStats};
+    pub use crate::views::{HeapStats, Holder, Holding, Summary};
+}

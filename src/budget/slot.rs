@@ -95,12 +95,11 @@ pub(crate) enum Kind {
     Thread,
     Session,
     WorkArea,
-    Arena,
 }
 
 impl Kind {
     pub(super) fn is_aggregated(self) -> bool {
-        matches!(self, Self::Thread | Self::Session | Self::WorkArea | Self::Arena)
+        matches!(self, Self::Thread | Self::Session | Self::WorkArea)
     }
 
     pub(crate) fn label(self) -> &'static str {
@@ -114,7 +113,6 @@ impl Kind {
             Self::Thread => "thread",
             Self::Session => "session",
             Self::WorkArea => "work area",
-            Self::Arena => "arena",
         }
     }
 }

@@ -34,6 +34,11 @@ pub(crate) struct Row {
 }
 
 impl Row {
+    /// The account's own bytes, without what it has drawn ahead.
+    pub(crate) fn in_use(&self) -> usize {
+        self.held.saturating_sub(self.spare + self.home_credit)
+    }
+
     /// The name that its owner gave, or the one that the system knows.
     pub(crate) fn name(&self) -> String {
         match (&self.name, self.kind) {

@@ -12,11 +12,10 @@ use crate::sync::atomic::Ordering::Relaxed;
 
 /// A page or a large block.
 #[derive(Clone, Copy)]
-pub(crate) struct Piece {
-    pub(crate) address: usize,
-    pub(crate) bytes: usize,
+struct Piece {
+    bytes: usize,
     /// `NONE` for a page of tagged blocks, which their owners share.
-    pub(crate) owner: Tag,
+    owner: Tag,
 }
 
 /// What the heap holds, in bytes unless it says otherwise.
@@ -31,20 +30,20 @@ pub(crate) struct Census {
     pub(crate) large: usize,
 }
 
-/// Counts the heap, and shows each piece to `visit`, which must not allocate or free.
-pub(crate) fn census(visit: impl FnMut(Piece)) -> Census {
-    walk(&registry::lock(), false, visit).0
+pub(crate) fn census() -> Census {
+    walk(&registry::lock(), false, |_| ()).0
 }
 
+/// Counts the heap, and shows each piece to `visit`, which must not allocate or free.
 fn walk(registry: &Registry, check: bool, mut visit: impl FnMut(Piece)) -> (Census, Result<(), &'static str>) {
     let _shards = depot::lock_all(registry.shards());
     let (mut census, mut pages_ok) = (Census::default(), Ok(()));
     let surveyed = reservoir::survey(|holding| {
-        let (start, bytes, owner) = match holding {
-            Holding::Huge(huge) => (huge.start(), huge.bytes(), huge.owner()),
-            Holding::Extent(extent) => (extent.start(), extent.bytes(), extent.owner()),
+        let (bytes, owner) = match holding {
+            Holding::Huge(huge) => (huge.bytes(), huge.owner()),
+            Holding::Extent(extent) => (extent.bytes(), extent.owner()),
         };
-        visit(Piece { address: start.addr().get(), bytes, owner });
+        visit(Piece { bytes, owner });
         let page = match holding {
             // SAFETY: the reservoir's lock keeps the extent in use, and its mark says that it is a page.
             Holding::Extent(extent) if !extent.mark().is_large() => unsafe { Page::from_extent(extent) },

@@ -29,7 +29,7 @@ mod supply;
 mod thread;
 mod vacant;
 
-pub(crate) use audit::{Census, Piece, census, verify};
+pub(crate) use audit::{census, verify};
 pub(crate) use handle::{RawAllocator, allocator, calls};
 pub(crate) use keeper::{
     bookkeeping, request_chore, request_relief, set_background, watch, watch_sizes, without_waiting,
@@ -44,4 +44,4 @@ pub(crate) use owner::Owner;
 pub(crate) use registry::{Sweep, sweep};
 pub(crate) use small::{alloc, alloc_zeroed, dealloc, realloc};
 pub(crate) use start::startup;
-pub(crate) use supply::{flush, trim};
+pub(crate) use supply::trim;

@@ -1,5 +1,7 @@
 //! Changing the parameters of a running instance.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::Instance;
 use super::settings::Settings;
 use crate::config::{Config, Id, Value};
@@ -60,6 +62,8 @@ impl Instance {
             if within_limit {
                 settings.check_limit(&changes)?;
             }
+            #[cfg(feature = "storage")]
+            parts.areas.sga.storage.check_block_size(settings.block_size())?;
             // A limit can always be removed.
             let relocks = settings.locked() != present.locked() && changes != Config::without_limit();
             let commit = || {
@@ -93,6 +97,9 @@ impl Instance {
         if changed(&[Id::Background]) && settings.is_process && !applied {
             heap::set_background(settings.is_on(Id::Background));
         }
+        #[cfg(feature = "storage")]
+        parts.areas.sga.storage.set_block_size(settings.block_size());
+        parts.areas.open_cursors.store(settings.open_cursors(), Relaxed);
         if changed(&[Id::TuningInterval]) {
             parts.tuner.set_interval(settings.tuning_interval());
         }

@@ -97,7 +97,7 @@ impl Instance {
         let sizes = heap::watch_sizes(&account);
         settings.set_budget(&account);
         sizes.replan(settings.plan(), &|| Ok(()))?();
-        let areas = Arc::new(Areas { sga: Sga::open(&account, &sizes)?, pga: Pga::open(&account, private, &sizes)? });
+        let areas = Arc::new(Areas::new(Sga::open(&account, &sizes)?, Pga::open(&account, private, &sizes)?));
         let tuner = Tuner::new(&sizes);
         tuner.set_interval(settings.tuning_interval());
         let instance = Self(Arc::new(Parts { account, areas, sizes, tuner, settings: Lock::new(settings.clone()) }));

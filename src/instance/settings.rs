@@ -116,7 +116,7 @@ impl Settings {
     }
 
     pub(super) fn open_cursors(&self) -> usize {
-        self.amount(Id::OpenCursors).unwrap_or(50)
+        self.amount(Id::OpenCursors).unwrap_or(crate::uga::OPEN_CURSORS)
     }
 
     pub(super) fn block_size(&self) -> usize {

@@ -21,7 +21,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use area::{WorkArea, WorkAreaBuilder, WorkAreaPolicy};
-pub use arena::*;
+pub use arena::Arena;
 pub use partition::{GroupRow, Groups, Join, Partitioner};
 pub use sort::{Sorted, Sorter};
 pub use spill::{SpillReader, SpillWriter};

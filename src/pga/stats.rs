@@ -6,7 +6,7 @@ use std::path::PathBuf;
 ///
 /// ```
 /// let area = granule::instance().work_area("distinct").open()?;
-/// assert_eq!(area.stats().passes, granule::Passes::Optimal);
+/// assert_eq!(area.stats().passes, granule::report::Passes::Optimal);
 /// # Ok::<(), granule::Error>(())
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -17,7 +17,7 @@ pub(crate) use huge::Huge;
 pub(crate) use locking::lock_memory;
 pub(crate) use region::{Extent, Mark, SLICE, mark_of};
 pub(crate) use release::{hold_for_fork, make_room, release_all, tick};
-pub(crate) use state::{Claim, Holding, Source, Usage, claim, dirty, free, resize, survey, usage};
+pub(crate) use state::{Claim, Holding, Source, claim, dirty, free, resize, survey, usage};
 
 /// The unit in which components are sized.
 pub(crate) const GRANULE: usize = 4 << 20;

@@ -230,7 +230,6 @@ pub(crate) unsafe fn resize(extent: Extent, bytes: usize) -> bool {
 /// The reservoir's totals, in bytes.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Usage {
-    pub(crate) used: usize,
     pub(crate) dirty: usize,
     /// Address space.
     pub(crate) mapped: usize,
@@ -238,7 +237,7 @@ pub(crate) struct Usage {
 
 pub(crate) fn usage() -> Usage {
     let reservoir = RESERVOIR.lock();
-    Usage { used: reservoir.used, dirty: dirty(), mapped: reservoir.mapped() }
+    Usage { dirty: dirty(), mapped: reservoir.mapped() }
 }
 
 /// Something in use, as [`survey`] meets it.

@@ -11,16 +11,13 @@ mod store;
 use std::sync::Arc;
 
 pub use cache::{Cache, CacheBuilder, CacheEntry, CacheStats, LoadError, Pinned};
+use pool::Commons;
 pub use pool::{Chunk, Pool, PoolBuilder, PoolStats, SharedPool};
-use pool::{Commons, Listed};
-#[cfg(feature = "storage")]
-pub use storage::*;
 use store::Object;
 
 use crate::budget::sizes::{Role, Sizes};
-use crate::budget::{Account, Kind, NO_LIMIT, Tag};
+use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::error::Error;
-use crate::sync::Lock;
 
 const LARGE_POOL: &str = "large pool";
 
@@ -28,7 +25,6 @@ const LARGE_POOL: &str = "large pool";
 pub(crate) struct Sga {
     shared: SharedPool,
     large: Pool,
-    named: Lock<Vec<Listed>>,
     #[cfg(feature = "storage")]
     pub(crate) storage: Arc<storage::Storage>,
     pub(crate) account: Account,
@@ -40,7 +36,6 @@ impl Sga {
         Ok(Self {
             shared: SharedPool::new(Commons::open(instance, &account, sizes)?),
             large: Pool::large(&account, sizes)?,
-            named: Lock::new(Vec::new()),
             #[cfg(feature = "storage")]
             storage: storage::Storage::new(),
             account,
@@ -75,16 +70,8 @@ impl Sga {
         self.shared.commons().objects.invalidate(Object::named(object))
     }
 
-    /// The name, the account and the counters of each open cache, oldest first.
-    pub(crate) fn caches(&self) -> Vec<(Arc<str>, Tag, CacheStats)> {
-        let stores = self.shared.commons().stores();
-        stores.iter().map(|store| (store.books.name.clone(), store.books.owner.tag(), store.stats())).collect()
-    }
-
-    /// The same for the shared pool, the large pool and the named pools.
-    pub(crate) fn pools(&self) -> Vec<(String, Tag, PoolStats)> {
-        let named: Vec<_> = parts::quietly(|| self.named.lock().iter().filter_map(Listed::get).collect());
-        let pools = [&*self.shared, &self.large].into_iter().chain(&named);
-        pools.map(|pool| (pool.name().to_owned(), pool.account().tag(), pool.stats())).collect()
+    /// The counters of each open cache, oldest first.
+    pub(crate) fn caches(&self) -> Vec<CacheStats> {
+        self.shared.commons().stores().iter().map(|store| store.stats()).collect()
     }
 }

@@ -22,7 +22,6 @@ use std::time::{Duration, Instant};
 
 use self::damper::Damper;
 use crate::budget::sizes::Sizes;
-pub use crate::budget::sizes::{Advice, ComponentSize, Outcome, Resize, ResizeReason};
 use crate::config::invalid;
 use crate::error::Error;
 use crate::heap::{self, bookkeeping};

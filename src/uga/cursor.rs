@@ -14,9 +14,9 @@ pub(super) struct Cursors {
     pub(super) most: usize,
 }
 
-impl Default for Cursors {
-    fn default() -> Self {
-        Self { open: 0, most: 50 }
+impl Cursors {
+    pub(super) fn new(most: usize) -> Self {
+        Self { open: 0, most }
     }
 }
 

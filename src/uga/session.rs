@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Areas;
 use super::cursor::Cursors;
@@ -79,7 +80,13 @@ pub struct SessionBuilder<'a> {
 
 impl<'a> SessionBuilder<'a> {
     pub(crate) fn new(areas: &'a Arc<Areas>, name: &'a str) -> Self {
-        Self { areas, name, limit: NO_LIMIT, cursors: Cursors::default(), work: Work::default() }
+        Self {
+            areas,
+            name,
+            limit: NO_LIMIT,
+            cursors: Cursors::new(areas.open_cursors.load(Relaxed)),
+            work: Work::default(),
+        }
     }
 
     /// The most bytes that the session may hold. By default there is no limit.
@@ -88,7 +95,7 @@ impl<'a> SessionBuilder<'a> {
         self
     }
 
-    /// The most [cursors](Session::cursor) that may be open at once. The default is 50.
+    /// The most [cursors](Session::cursor) that may be open at once. The default is the parameter `open_cursors`, 50.
     #[doc(alias = "OPEN_CURSORS")]
     pub fn max_cursors(mut self, count: usize) -> Self {
         self.cursors.most = count;

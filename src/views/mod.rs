@@ -1,5 +1,13 @@
-//! Snapshots of where the memory is.
+//! Snapshots of where the memory is, and the ways to show them.
 
-mod report;
+mod charts;
+mod holders;
+mod html;
+#[cfg(feature = "metrics")]
+mod metrics;
+mod snapshot;
+mod tables;
+mod text;
 
-pub use report::Report;
+pub use holders::{Holder, Holding};
+pub use snapshot::{HeapStats, Report, Summary};

@@ -65,10 +65,12 @@ fn a_buffer_that_grows_inside_a_session_becomes_its_own() {
 fn a_session_does_not_pay_for_the_crates_own_records() {
     let memory = tenant();
     let session = open(&memory, "bystander");
+    let config = granule::Config::new();
     let made = session.enter(|| {
         let other = memory.session("other").limit(1).open().unwrap();
         let refused = VecIn::<u8, _>::new_in(other.clone()).try_reserve(100);
-        (refused, other.last_refusal().unwrap(), other.dedicate().unwrap(), other.dedicate().unwrap_err(), tenant())
+        let tenant = granule::Instance::new(config).unwrap();
+        (refused, other.last_refusal().unwrap(), other.dedicate().unwrap(), other.dedicate().unwrap_err(), tenant)
     });
     assert_eq!(session.peak(), 0, "{made:?}");
 }

@@ -23,7 +23,7 @@ impl Fixture {
         let instance = Account::open_instance(None).unwrap();
         let (private, sizes) = (instance.open(Kind::Area, None, NO_LIMIT).unwrap(), heap::watch_sizes(&instance));
         let (sga, pga) = (Sga::open(&instance, &sizes).unwrap(), Pga::open(&instance, private, &sizes).unwrap());
-        let areas = Arc::new(Areas { sga, pga });
+        let areas = Arc::new(Areas::new(sga, pga));
         Self { session: SessionBuilder::new(&areas, "").open().unwrap(), areas, instance }
     }
 

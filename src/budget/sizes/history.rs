@@ -8,7 +8,7 @@ use super::{Resize, ResizeReason};
 const KEPT: usize = 400;
 
 pub(super) struct History {
-    start: Instant,
+    pub(super) start: Instant,
     resizes: VecDeque<Resize>,
 }
 

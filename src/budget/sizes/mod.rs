@@ -22,6 +22,7 @@ mod size;
 mod status;
 
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
 use book::{Book, Cut};
 pub(crate) use component::{Bounds, Role};
@@ -120,6 +121,11 @@ impl Sizes {
     /// Each component as it stands.
     pub(crate) fn components(&self) -> Vec<ComponentSize> {
         self.with_book(|book| book.components.iter().map(Component::status).collect())
+    }
+
+    /// The time since the instance started.
+    pub(crate) fn uptime(&self) -> Duration {
+        self.with_book(|book| book.history.start.elapsed())
     }
 
     /// The last 400 resizes, oldest first.

@@ -62,7 +62,7 @@ pub struct Resize {
 ///
 /// ```
 /// let resizes = granule::instance().report().resizes;
-/// let tuned = resizes.iter().filter(|resize| resize.reason == granule::ResizeReason::Tuned);
+/// let tuned = resizes.iter().filter(|resize| resize.reason == granule::report::ResizeReason::Tuned);
 /// println!("the tuner made {} of the last {} resizes", tuned.count(), resizes.len());
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

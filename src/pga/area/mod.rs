@@ -41,7 +41,7 @@ use crate::heap::{self, Owner, RawAllocator};
 ///         std::mem::take(&mut seen).iter().try_for_each(|number| spill.write_all(&number.to_le_bytes()))?;
 ///     }
 /// }
-/// assert_eq!(area.stats().passes, granule::Passes::OnePass);
+/// assert_eq!(area.stats().passes, granule::report::Passes::OnePass);
 /// # Ok(()) }
 /// ```
 ///

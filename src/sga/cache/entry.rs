@@ -123,11 +123,13 @@ impl<E: Into<io::Error>> From<LoadError<E>> for io::Error {
 /// assert_eq!((stats.hits, stats.misses, stats.entries), (2, 1, 1));
 /// # Ok(()) }
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 #[doc(alias = "V$LIBRARYCACHE")]
 pub struct CacheStats {
+    /// The name that it was opened with.
+    pub name: String,
     /// Lookups that found an entry at once.
     pub hits: u64,
     /// Lookups that did not, whether or not they went on to load it or to wait for it.

@@ -291,6 +291,6 @@ impl<K, V> Clone for Cache<K, V> {
 
 impl<K, V> fmt::Debug for Cache<K, V> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("Cache").field("name", &self.store.books.name).field("stats", &self.store.stats()).finish()
+        out.debug_struct("Cache").field("stats", &self.store.stats()).finish()
     }
 }

@@ -1,16 +1,14 @@
 //! Opening and resizing a named pool.
 
 use std::fmt;
-use std::sync::Arc;
 
-use super::{Listed, Pool, Room};
+use super::{Pool, Room};
 use crate::budget::sizes::{Bounds, Role};
 use crate::budget::{Kind, NO_LIMIT};
 use crate::config::Bytes;
 use crate::error::{Error, ErrorKind};
 use crate::heap::Owner;
 use crate::sga::Sga;
-use crate::sga::parts::quietly;
 
 /// The settings of a named [`Pool`], from [`Instance::pool`](crate::Instance::pool). Sizes round up
 /// to granules of 4 MiB. A pool with neither size borrows up to a tenth of the shared pool.
@@ -71,11 +69,6 @@ impl<'a> PoolBuilder<'a> {
             Pool::sized(owner, name, Role::NamedPool, bounds, &commons.sizes)?
         };
         pool.size();
-        quietly(|| {
-            let mut named = sga.named.lock();
-            named.retain(Listed::is_open);
-            named.push(Listed(Arc::downgrade(&pool.0)));
-        });
         Ok(pool)
     }
 }

@@ -115,6 +115,11 @@ impl Commons {
         self.owner.total().saturating_sub(self.sum(Books::slack))
     }
 
+    /// The bytes in use, without the balances that the caches have drawn ahead.
+    pub(super) fn used(&self) -> usize {
+        self.owner.used().saturating_sub(self.sum(|books| books.owner.total().saturating_sub(books.owner.used())))
+    }
+
     /// The most that the pool could ever hold, if that is less than `bytes`.
     #[inline]
     pub(in crate::sga) fn ceiling_under(&self, bytes: usize) -> Option<usize> {
@@ -261,8 +266,11 @@ struct Overflow(Weak<Commons>);
 
 impl Reclaim for Overflow {
     fn reclaimable(&self) -> usize {
-        let excess =
-            |pool: Arc<Commons>| pool.owner.total().saturating_sub(usable(pool.aim(), 0)).min(pool.reclaimable());
+        let excess = |pool: Arc<Commons>| {
+            // What a loader has made may yet prove too large, and must evict nothing before that is known.
+            let settled = pool.owner.total().saturating_sub(pool.sum(Books::ungranted));
+            settled.saturating_sub(usable(pool.aim(), 0)).min(pool.reclaimable())
+        };
         self.0.upgrade().map_or(0, excess)
     }
 

@@ -84,6 +84,13 @@ impl Inner {
         }
     }
 
+    pub(super) fn used(&self) -> usize {
+        match &self.room {
+            Room::Shared(commons) => commons.used(),
+            _ => self.owner().used(),
+        }
+    }
+
     /// Finds room for `bytes` more. No lock may be held.
     #[inline]
     pub(super) fn fit(&self, bytes: usize) -> bool {
@@ -142,7 +149,7 @@ impl Inner {
 
 impl Commons {
     fn stats(&self) -> PoolStats {
-        let ([pinned, kept], size, used) = (self.unevictable(), self.size().get(), self.owner.used());
+        let ([pinned, kept], size, used) = (self.unevictable(), self.size().get(), self.used());
         let reserve = size - commons::usable(size, 0);
         PoolStats { size, used, free: size.saturating_sub(used), pinned, kept, reserve }
     }

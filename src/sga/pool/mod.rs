@@ -6,7 +6,7 @@ mod inner;
 mod shared;
 
 use std::fmt;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 pub use builder::PoolBuilder;
 pub(super) use commons::Commons;
@@ -80,19 +80,6 @@ pub struct PoolStats {
     pub reserve: usize,
 }
 
-/// A pool that is listed and not kept open.
-pub(super) struct Listed(Weak<Inner>);
-
-impl Listed {
-    pub(super) fn get(&self) -> Option<Pool> {
-        self.0.upgrade().map(Pool)
-    }
-
-    pub(super) fn is_open(&self) -> bool {
-        self.0.strong_count() != 0
-    }
-}
-
 impl Pool {
     fn of(name: &str, room: Room) -> Self {
         quietly(|| Self(Arc::new(Inner { name: name.into(), permanent: Lock::new(Vec::new()), room })))
@@ -163,7 +150,7 @@ impl Pool {
     /// The bytes that the pool holds. For the shared pool that includes the caches, the shared
     /// sessions and the pools that borrow from it.
     pub fn used(&self) -> usize {
-        self.0.owner().used()
+        self.0.used()
     }
 
     /// The most that the pool has been charged.

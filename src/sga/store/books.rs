@@ -82,7 +82,12 @@ impl Books {
     /// The part of the owner's total that comes and goes: its prepaid balance, and entries that wait
     /// for a batch.
     pub(in crate::sga) fn slack(&self) -> usize {
-        self.owner.total().saturating_sub(self.granted()).min(512 * KIB + 8 * LIMBO_BYTES)
+        self.ungranted().min(512 * KIB + 8 * LIMBO_BYTES)
+    }
+
+    /// The slack, and what running loaders have allocated.
+    pub(in crate::sga) fn ungranted(&self) -> usize {
+        self.owner.total().saturating_sub(self.granted())
     }
 
     pub(super) fn grant(&self, change: isize) {

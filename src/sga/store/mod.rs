@@ -267,6 +267,7 @@ impl Store {
     pub(super) fn stats(&self) -> CacheStats {
         let [hits, misses] = self.books.tally.sums();
         let mut stats = CacheStats {
+            name: self.books.name.to_string(),
             hits,
             misses,
             loads: 0,

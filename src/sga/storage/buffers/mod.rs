@@ -75,6 +75,10 @@ impl Storage {
         quietly(|| lock(&self.pools).iter().filter_map(Weak::upgrade).collect())
     }
 
+    pub(crate) fn stats(&self) -> Vec<BufferStats> {
+        self.pools().iter().map(|running| running.pool.stats()).collect()
+    }
+
     /// Whether the standard block size may become `bytes`.
     pub(crate) fn check_block_size(&self, bytes: usize) -> Result<(), Error> {
         check_size(bytes)?;
@@ -117,6 +121,7 @@ pub enum BufferPool {
 /// }
 /// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 #[doc(alias = "V$BUFFER_POOL_STATISTICS")]
 pub struct BufferStats {
@@ -249,7 +254,7 @@ impl<'a> BufferCache<'a> {
 
     /// The counters of each pool that has an open file.
     pub fn stats(self) -> Vec<BufferStats> {
-        self.storage.pools().iter().map(|running| running.pool.stats()).collect()
+        self.storage.stats()
     }
 }
 

@@ -1,0 +1,117 @@
+//! Who holds the memory: the tree of accounts, as lists.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap};
+
+use crate::budget::{Kind, NO_LIMIT, Row, Tag};
+
+/// The bytes under one name in one pool.
+///
+/// ```
+/// for holding in granule::instance().report().holdings {
+///     println!("{}, {}: {} bytes", holding.pool, holding.name, holding.bytes);
+/// }
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+#[doc(alias = "V$SGASTAT")]
+pub struct Holding {
+    /// A pool's name, `PGA`, or `instance` for what is in neither.
+    pub pool: String,
+    /// A cache's or another instance's name, or a kind such as `sessions`, `threads` or `work areas`.
+    pub name: String,
+    /// The bytes in use.
+    pub bytes: usize,
+}
+
+/// One thread or one session, in bytes.
+///
+/// ```
+/// let _session = granule::instance().session("alice").open()?;
+/// assert_eq!(granule::instance().report().sessions[0].name, "alice");
+/// # Ok::<(), granule::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+#[doc(alias = "V$PROCESS", alias = "V$SESSTAT")]
+pub struct Holder {
+    /// A session's name, or a thread's name and number.
+    pub name: String,
+    /// A session's blocks and work areas. For a thread, its large blocks and the pages that it last took from.
+    pub used: usize,
+    /// `used`, and the balance that it has drawn ahead.
+    pub held: usize,
+    /// The most that `held` has been.
+    pub peak: usize,
+    /// Its limit, if it has one.
+    pub limit: Option<usize>,
+    /// Whether it counts in the PGA: it is a thread, or a session that is dedicated to one.
+    pub private: bool,
+}
+
+/// Where an account's bytes are listed. It names the rows that give the words.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Place {
+    pool: Option<usize>,
+    name: Name,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Name {
+    Fixed(&'static str),
+    Cache(usize),
+    Instance(usize),
+}
+
+/// The bytes of `rows`, which start with an instance, by pool and name.
+pub(super) fn holdings(rows: &[Row]) -> Vec<Holding> {
+    let (mut places, mut sums) = (HashMap::<Tag, Place>::new(), BTreeMap::<Place, usize>::new());
+    for (at, row) in rows.iter().enumerate().filter(|(_, row)| row.kind != Kind::Aggregate) {
+        let within = |name| Place { pool: places.get(&row.parent).and_then(|above| above.pool), name };
+        let place = match (places.get(&row.parent), row.kind) {
+            (None, _) => within(Name::Fixed("left by closed owners")),
+            (Some(&tenant @ Place { name: Name::Instance(_), .. }), _) => tenant,
+            (_, Kind::Process | Kind::Instance | Kind::Aggregate) => within(Name::Instance(at)),
+            (_, Kind::Area | Kind::Pool) => Place { pool: Some(at), name: Name::Fixed("blocks") },
+            (_, Kind::Cache) => within(Name::Cache(at)),
+            (_, Kind::Thread) => within(Name::Fixed("threads")),
+            (_, Kind::Session) => within(Name::Fixed("sessions")),
+            (_, Kind::WorkArea) => within(Name::Fixed("work areas")),
+        };
+        places.insert(row.tag, place);
+        *sums.entry(place).or_default() += row.in_use();
+    }
+    let holding = |(Place { pool, name }, bytes)| Holding {
+        pool: pool.map_or_else(|| "instance".into(), |at: usize| rows[at].name()),
+        name: match name {
+            Name::Fixed(name) => name.into(),
+            Name::Cache(at) => rows[at].name(),
+            Name::Instance(at) => rows[at].to_string(),
+        },
+        bytes,
+    };
+    let mut holdings: Vec<_> = sums.into_iter().filter(|(_, bytes)| *bytes != 0).map(holding).collect();
+    holdings.sort_by_key(|holding| Reverse(holding.bytes));
+    holdings
+}
+
+/// The open accounts of one kind, largest first.
+pub(super) fn of_kind(rows: &[Row], kind: Kind) -> Vec<Holder> {
+    let mut areas = HashMap::<Tag, usize>::new();
+    for row in rows.iter().filter(|row| row.kind == Kind::WorkArea) {
+        *areas.entry(row.parent).or_default() += row.in_use();
+    }
+    let holder = |row: &Row| Holder {
+        name: row.name(),
+        used: row.in_use() + areas.get(&row.tag).copied().unwrap_or(0),
+        held: row.total,
+        peak: row.peak,
+        limit: Some(row.limit).filter(|&limit| limit != NO_LIMIT),
+        private: row.thread != 0,
+    };
+    let mut holders: Vec<_> = rows.iter().filter(|row| row.kind == kind && !row.closed).map(holder).collect();
+    holders.sort_by_key(|holder| Reverse(holder.used));
+    holders
+}

@@ -1,0 +1,78 @@
+//! A report through the `metrics` crate.
+
+use std::collections::BTreeMap;
+
+use metrics::{Label, counter, gauge};
+
+use super::Report;
+use super::tables::printable;
+
+/// Series by name and labels. Things that share a name are summed.
+struct Series<'a>(&'a Report, BTreeMap<(&'static str, Vec<(&'static str, String)>), u64>);
+
+impl Series<'_> {
+    fn add(&mut self, name: &'static str, labels: &[(&'static str, &str)], value: impl TryInto<u64>) {
+        let instance = self.0.summary.name.as_deref().map(|name| ("granule_instance", name));
+        let labels = labels.iter().copied().chain(instance).map(|(key, value)| (key, printable(value))).collect();
+        *self.1.entry((name, labels)).or_default() += value.try_into().unwrap_or(0);
+    }
+}
+
+impl Report {
+    /// Gives the figures to the `metrics` crate's recorder, as gauges and counters named `granule_*`.
+    /// Call it before each scrape. Sessions and threads are summed, so that the series stay few.
+    ///
+    /// ```
+    /// granule::instance().report().publish();
+    /// ```
+    pub fn publish(&self) {
+        let (mut series, summary, heap, pga) = (Series(self, BTreeMap::new()), &self.summary, &self.heap, &self.pga);
+        let plain = [
+            ("granule_used_bytes", Some(summary.used)),
+            ("granule_peak_bytes", Some(summary.peak)),
+            ("granule_target_bytes", Some(summary.target)),
+            ("granule_limit_bytes", summary.limit),
+            ("granule_live_bytes", Some(heap.live)),
+            ("granule_free_bytes", Some(heap.free + heap.free_in_pages)),
+            ("granule_resident_bytes", heap.resident),
+            ("granule_sessions", Some(self.sessions.len())),
+            ("granule_sessions_bytes", Some(self.sessions.iter().map(|one| one.used).sum())),
+            ("granule_threads_bytes", Some(self.threads.iter().map(|one| one.used).sum())),
+            ("granule_work_areas", Some(pga.areas.len())),
+        ];
+        plain
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value?)))
+            .for_each(|(name, value)| series.add(name, &[], value));
+        for one in &self.components {
+            series.add("granule_component_size_bytes", &[("component", &one.name)], one.size);
+            series.add("granule_component_used_bytes", &[("component", &one.name)], one.used);
+        }
+        for one in &self.caches {
+            let labels = [("cache", &*one.name)];
+            series.add("granule_cache_used_bytes", &labels, one.used);
+            series.add("granule_cache_entries", &labels, one.entries);
+            series.add("granule_cache_hits_total", &labels, one.hits);
+            series.add("granule_cache_misses_total", &labels, one.misses);
+            series.add("granule_cache_evictions_total", &labels, one.evictions);
+        }
+        #[cfg(feature = "storage")]
+        for one in &self.buffers {
+            series.add("granule_buffer_hits_total", &[("component", &one.name)], one.hits);
+            series.add("granule_buffer_misses_total", &[("component", &one.name)], one.misses);
+        }
+        for (passes, count) in [("optimal", pga.optimal), ("one", pga.one_pass), ("multi", pga.multi_pass)] {
+            series.add("granule_work_areas_closed_total", &[("passes", passes)], count);
+        }
+        series.add("granule_temp_used_bytes", &[], pga.temp.used);
+        series.add("granule_spilled_bytes_total", &[], pga.temp.spilled);
+
+        for ((name, labels), value) in series.1 {
+            let labels: Vec<_> = labels.into_iter().map(|(key, value)| Label::new(key, value)).collect();
+            match name.ends_with("_total") {
+                true => counter!(name, labels).absolute(value),
+                false => gauge!(name, labels).set(value as f64),
+            }
+        }
+    }
+}

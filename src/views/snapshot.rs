@@ -1,0 +1,175 @@
+//! Taking the snapshot of an instance.
+
+use std::time::Duration;
+
+use super::holders::{self, Holder, Holding};
+use crate::budget::sizes::{Advice, ComponentSize, Resize, Sizes};
+use crate::budget::{self, Account, Kind, NO_LIMIT};
+use crate::pga::PgaStats;
+use crate::sga::CacheStats;
+use crate::uga::Areas;
+use crate::{heap, os, reservoir};
+
+/// A snapshot of an [`Instance`](crate::Instance), which is safe to take under load. It prints as
+/// tables, and [`to_html`](Self::to_html) makes a page of it.
+///
+/// ```
+/// let report = granule::instance().report();
+/// println!("{report}");
+/// if let Some(largest) = report.sessions.first() {
+///     println!("{} holds {} bytes", largest.name, largest.used);
+/// }
+/// ```
+///
+/// The summary, the holdings, the threads and the sessions are of one moment. The rest follows just after.
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+pub struct Report {
+    /// The budget, and how much of it is in use.
+    pub summary: Summary,
+    /// The heap of the whole process.
+    pub heap: HeapStats,
+    /// The bytes by pool and name, largest first.
+    pub holdings: Vec<Holding>,
+    /// The size of each component.
+    pub components: Vec<ComponentSize>,
+    /// The last 400 resizes, oldest first.
+    pub resizes: Vec<Resize>,
+    /// The threads, largest first. Only the process's instance has any.
+    pub threads: Vec<Holder>,
+    /// The open sessions, largest first.
+    pub sessions: Vec<Holder>,
+    /// The counters of each open cache.
+    pub caches: Vec<CacheStats>,
+    /// The counters of each pool of buffers that has an open file.
+    #[cfg(feature = "storage")]
+    pub buffers: Vec<crate::sga::storage::BufferStats>,
+    /// The work areas and temp space.
+    pub pga: PgaStats,
+    /// The advice for each cache and for the work areas, unless it is turned off.
+    pub advice: Vec<Advice>,
+    /// What the user should know and no call could return, such as a damaged file of saved sizes.
+    pub warnings: Vec<String>,
+}
+
+/// An instance's budget, in bytes.
+///
+/// ```
+/// let report = granule::instance().report();
+/// let held: usize = report.holdings.iter().map(|holding| holding.bytes).sum();
+/// assert_eq!(held.checked_add_signed(report.summary.slack), Some(report.summary.used));
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+#[doc(alias = "V$SGAINFO")]
+pub struct Summary {
+    /// The instance's name, if it was given one.
+    pub name: Option<String>,
+    /// The time since it started.
+    pub uptime: Duration,
+    /// As [`Instance::used`](crate::Instance::used): the holdings and the slack.
+    pub used: usize,
+    /// What is in no holding: balances that accounts have drawn ahead, and free room in the pages that
+    /// owners share. It can be negative for the process, which does not count stated weights.
+    pub slack: isize,
+    /// As [`Instance::peak`](crate::Instance::peak).
+    pub peak: usize,
+    /// As [`Instance::target`](crate::Instance::target).
+    pub target: usize,
+    /// As [`Instance::limit`](crate::Instance::limit).
+    pub limit: Option<usize>,
+    /// The memory of the container, or else of the machine.
+    pub available: usize,
+    /// Where that figure is from, such as a cgroup's file.
+    pub available_source: String,
+    /// Whether plain allocations are counted, as they are if [`Granule`](crate::Granule) is the global allocator.
+    pub counts_plain_allocations: bool,
+}
+
+/// The heap of the process, in bytes.
+///
+/// ```
+/// let heap = granule::instance().report().heap;
+/// println!("{} bytes are live, and {} wait to go back to the system", heap.live, heap.free);
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+pub struct HeapStats {
+    /// The blocks that are in use, or that a thread keeps for reuse.
+    pub live: usize,
+    /// The free room between them. With `live`, it is what the process's instance uses.
+    pub free_in_pages: usize,
+    /// Free memory that has not gone back to the system yet.
+    pub free: usize,
+    /// The address space of the allocator's own tables.
+    pub bookkeeping: usize,
+    /// The address space of the heap.
+    pub mapped: usize,
+    /// The kernel's figure for the whole process, where there is one.
+    pub resident: Option<usize>,
+    /// The most that `resident` has been.
+    pub peak_resident: Option<usize>,
+    /// The number of pages in each quarter of fullness, emptiest first.
+    pub pages: [usize; 4],
+}
+
+impl HeapStats {
+    fn take() -> Self {
+        let (census, usage) = (heap::census(), reservoir::usage());
+        let (resident, peak_resident) = os::resident_bytes().unzip();
+        Self {
+            live: census.small + census.large,
+            free_in_pages: census.page_bytes - census.small,
+            free: usage.dirty,
+            bookkeeping: budget::bookkeeping(),
+            mapped: usage.mapped,
+            resident,
+            peak_resident,
+            pages: census.pages,
+        }
+    }
+}
+
+impl Report {
+    pub(crate) fn take(account: &Account, areas: &Areas, sizes: &Sizes, mut warnings: Vec<String>) -> Self {
+        let (rows, memory) = (budget::rows(account), heap::startup().memory);
+        let (top, holdings, pga) = (&rows[0], holders::holdings(&rows), areas.pga.stats());
+        let held: usize = holdings.iter().map(|holding| holding.bytes).sum();
+        let summary = Summary {
+            name: top.name.as_deref().map(str::to_owned),
+            uptime: sizes.uptime(),
+            used: top.total,
+            slack: top.total.wrapping_sub(held) as isize,
+            peak: top.peak.max(top.total),
+            target: account.target().min(top.limit),
+            limit: Some(top.limit).filter(|&limit| limit != NO_LIMIT),
+            available: memory.bytes,
+            available_source: memory.source.to_string(),
+            counts_plain_allocations: heap::is_global(),
+        };
+        if !summary.counts_plain_allocations {
+            warnings.push("plain allocations are not counted: Granule is not the global allocator".into());
+        }
+        for folder in pga.temp.folders.iter().filter(|folder| folder.in_memory) {
+            warnings.push(format!("the temp folder {} is in RAM, so spilling frees no memory", folder.path.display()));
+        }
+        Self {
+            summary,
+            heap: HeapStats::take(),
+            holdings,
+            components: sizes.components(),
+            resizes: sizes.resizes(),
+            threads: holders::of_kind(&rows, Kind::Thread),
+            sessions: holders::of_kind(&rows, Kind::Session),
+            caches: areas.sga.caches(),
+            #[cfg(feature = "storage")]
+            buffers: areas.sga.storage.stats(),
+            pga,
+            advice: sizes.advice(),
+            warnings,
+        }
+    }
+}
