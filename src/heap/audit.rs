@@ -71,8 +71,8 @@ pub(crate) fn verify() -> Result<(), String> {
         std::thread::sleep(std::time::Duration::from_millis(attempt.into()));
         super::outside(reconcile)
     };
-    (1..if cfg!(granule_loom) { 0 } else { 20 })
-        .fold(super::outside(reconcile), |result, attempt| result.or_else(|_| retry(attempt)))
+    let attempts = if cfg!(granule_loom) { 1 } else { 20 };
+    (1..attempts).fold(super::outside(reconcile), |result, attempt| result.or_else(|_| retry(attempt)))
 }
 
 fn reconcile() -> Result<(), String> {

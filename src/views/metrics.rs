@@ -7,8 +7,10 @@ use metrics::{Label, counter, gauge};
 use super::Report;
 use super::tables::printable;
 
+type Labels = Vec<(&'static str, String)>;
+
 /// Series by name and labels. Things that share a name are summed.
-struct Series<'a>(&'a Report, BTreeMap<(&'static str, Vec<(&'static str, String)>), u64>);
+struct Series<'a>(&'a Report, BTreeMap<(&'static str, Labels), u64>);
 
 impl Series<'_> {
     fn add(&mut self, name: &'static str, labels: &[(&'static str, &str)], value: impl TryInto<u64>) {

@@ -4,6 +4,7 @@
 // Each test binary uses a part of this.
 #![allow(dead_code)]
 
+pub mod folder;
 #[cfg(target_os = "linux")]
 pub mod kernel;
 pub mod pile;

@@ -75,7 +75,8 @@ fn an_exhausted_pool_says_what_is_pinned_and_free_and_keeps_a_reserve_for_large_
     };
     let (stats, text) = (pool.stats(), error.to_string());
     assert!(stats.pinned > 8 * MIB / 10 * 9 && stats.reserve == 8 * MIB / 20, "{stats:?}");
-    assert!((stats.reserve - 32 * KIB..stats.reserve + 32 * KIB).contains(&stats.free), "{stats:?}");
+    // The advice's sample counts in the pool too.
+    assert!((stats.reserve - 128 * KIB..stats.reserve + 32 * KIB).contains(&stats.free), "{stats:?}");
     assert!(["MiB pinned", "KiB free", "KiB in the largest piece"].iter().all(|part| text.contains(part)), "{text}");
     assert_eq!((error.kind(), error.shortage().unwrap().limit), (ErrorKind::LimitExceeded, 8 * MIB));
 

@@ -53,11 +53,16 @@ fn one_key_that_is_overwritten_without_end_holds_no_more() {
 }
 
 #[test]
-fn values_whose_sizes_drift_stay_within_the_maximum() {
-    within_64_mib("drifting sizes", |cache| {
+fn values_whose_sizes_drift_stay_within_the_target() {
+    isolated(|| {
+        let baseline = Baseline::now();
+        instance().set_target(64 * MIB).unwrap();
+        let cache: Blobs = instance().cache("drifting").open().unwrap();
         for (phase, len) in [200, 700, 3000, 20_000, 200_000].into_iter().enumerate() {
-            request(cache, (0..128 * MIB / len).map(|key| phase << 24 | key), len);
+            request(&cache, (0..128 * MIB / len).map(|key| phase << 24 | key), len);
+            assert!(cache.used() > 32 * MIB, "{cache:?}");
         }
+        assert_at_most(baseline.peak(), 64 * MIB / 10 * 11, "drifting sizes");
     });
 }
 

@@ -69,7 +69,7 @@ impl Clock {
         self.queues.iter().map(|queue| queue.weight).sum()
     }
 
-    #[inline]
+    #[cfg(feature = "storage")]
     pub(crate) fn weight_of(&self, list: List) -> usize {
         self.queues[list as usize].weight
     }

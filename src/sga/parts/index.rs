@@ -42,9 +42,16 @@ fn first_way(matches: u64) -> usize {
     (matches.trailing_zeros() as usize / 8).min(WAYS - 1)
 }
 
-/// The buckets. Their number is in a line of its own before them.
+/// What stands before a table's buckets, in a line of its own.
+#[repr(C)]
+struct Head {
+    buckets: usize,
+    /// The number of tables that the index has had before.
+    generation: u64,
+}
+
 #[derive(Clone, Copy)]
-struct Table<'a>(&'a [Bucket]);
+struct Table<'a>(&'a [Bucket], &'a Head);
 
 impl<'a> Table<'a> {
     fn layout(buckets: usize) -> Option<Layout> {
@@ -56,7 +63,17 @@ impl<'a> Table<'a> {
     #[inline(always)]
     unsafe fn at(start: *mut Bucket) -> Self {
         // SAFETY: the caller's promise.
-        Self(if start.is_null() { &[] } else { unsafe { std::slice::from_raw_parts(start.add(1), *start.cast()) } })
+        match unsafe { start.cast::<Head>().as_ref() } {
+            // SAFETY: the buckets follow the head.
+            Some(head) => Self(unsafe { std::slice::from_raw_parts(start.add(1), head.buckets) }, head),
+            None => Self(&[], &Head { buckets: 0, generation: 0 }),
+        }
+    }
+
+    /// Orders the ways that searches for `hash` meet: by table, and then along the probe.
+    fn place_of(self, hash: u64, way: &AtomicPtr<Node>) -> (u64, usize) {
+        let (home, bytes) = (ptr::from_ref(&self.0[self.home(hash)]).addr(), size_of_val(self.0));
+        (self.1.generation, (ptr::from_ref(way).addr() + bytes - home) % bytes)
     }
 
     #[inline(always)]
@@ -151,40 +168,68 @@ impl Index {
     }
 
     /// Pins the node with this hash that `is_it` accepts. `is_it` may run any code. No lock may be
-    /// held. A node that is there throughout can be missed only while others of its tag come and go.
+    /// held. A node that is there throughout is found.
     #[inline(always)]
     pub(crate) fn find(&self, reader: &Reader, hash: u64, mut is_it: impl FnMut(&Pin) -> bool) -> Option<Pin> {
-        let mut rejected = 0;
-        loop {
-            let (slot, keeps) = reader.slot();
-            let start = self.table.load(Relaxed);
-            reader.record.table.store(start.cast(), Release);
-            reader::fence();
-            let current = self.table.load(Acquire);
-            if current != start {
-                continue;
+        match self.candidate(reader, hash, |_, _| true)? {
+            Some(pin) if is_it(&pin) => Some(pin),
+            other => {
+                drop(other);
+                self.find_among_several(reader, hash, &mut is_it)
             }
-            let mut skip = rejected;
-            // SAFETY: the table was current after the record named it, so its writer waits for us.
-            let found = unsafe { Table::at(current) }.search(hash, |way, link| {
-                if skip != 0 {
-                    skip -= 1;
-                    return None;
-                }
-                let mut pin = Pin::announce(slot, link);
-                reader::fence();
-                let published = pin.confirm(way.load(Acquire));
-                Some((pin, published))
-            });
-            reader.record.table.store(ptr::null_mut(), Release);
-            if let (pin, true) = found? {
-                let pin = if keeps { pin } else { pin.into_counted() };
+        }
+    }
+
+    /// Nodes never move within a table, so a search can go on after the way that it last tried.
+    #[cold]
+    fn find_among_several(&self, reader: &Reader, hash: u64, is_it: &mut dyn FnMut(&Pin) -> bool) -> Option<Pin> {
+        let mut tried = None;
+        loop {
+            let mut place = (0, 0);
+            let is_next = |table: Table<'_>, way: &AtomicPtr<Node>| {
+                place = table.place_of(hash, way);
+                tried.is_none_or(|tried| place > tried)
+            };
+            if let Some(pin) = self.candidate(reader, hash, is_next)? {
                 if is_it(&pin) {
                     return Some(pin);
                 }
-                rejected += 1usize;
+                tried = Some(place);
             }
         }
+    }
+
+    /// Pins the first node that may have this hash, among the ways that `is_next` accepts. The inner
+    /// `None` says that the node or the table changed meanwhile.
+    #[inline(always)]
+    fn candidate(
+        &self,
+        reader: &Reader,
+        hash: u64,
+        mut is_next: impl FnMut(Table<'_>, &AtomicPtr<Node>) -> bool,
+    ) -> Option<Option<Pin>> {
+        let (slot, keeps) = reader.slot();
+        let start = self.table.load(Relaxed);
+        reader.record.table.store(start.cast(), Release);
+        reader::fence();
+        let current = self.table.load(Acquire);
+        if current != start {
+            reader.record.table.store(ptr::null_mut(), Release);
+            return Some(None);
+        }
+        // SAFETY: the table was current after the record named it, so its writer waits for us.
+        let table = unsafe { Table::at(current) };
+        let found = table.search(hash, |way, link| {
+            is_next(table, way).then(|| {
+                let mut pin = Pin::announce(slot, link);
+                reader::fence();
+                let published = pin.confirm(way.load(Acquire));
+                (pin, published)
+            })
+        });
+        reader.record.table.store(ptr::null_mut(), Release);
+        let (pin, published) = found?;
+        Some(published.then(|| if keeps { pin } else { pin.into_counted() }))
     }
 
     /// # Safety
@@ -290,7 +335,7 @@ impl Index {
         // SAFETY: the block holds the length and the buckets, and is ours until it is published. The
         // caller is the writer, so the old table and its nodes are allocated.
         unsafe {
-            start.cast::<usize>().write(buckets);
+            start.cast::<Head>().write(Head { buckets, generation: Table::at(old).1.generation + 1 });
             for at in 1..=buckets {
                 let ways = array_of!(AtomicPtr::new(ptr::null_mut()));
                 start.add(at).write(Bucket { tags: AtomicU64::new(0), ways });

@@ -170,7 +170,7 @@ impl Commons {
             let excess = need.saturating_sub(usable(size.get(), 0)).max(1);
             if self.evict(excess.min((excess / 4).max(256 * KIB)), Store::evict) == 0 {
                 self.stores().iter().for_each(|store| _ = contained(|| store.collect()));
-                return insist(self.owner.used().saturating_add(more));
+                return insist(self.used().saturating_add(more));
             }
         }
     }
