@@ -103,7 +103,8 @@ impl Store {
     }
 }
 
-fn serve(folder: &Path) -> Result<(), Box<dyn Error>> {
+/// Answers the lines of standard input.
+pub fn serve(folder: &Path) -> Result<(), Box<dyn Error>> {
     let (store, mut output) = (Store::open(folder)?, io::stdout().lock());
     for line in io::stdin().lock().split(b'\n') {
         let line = line?;

@@ -210,7 +210,9 @@ impl Component {
     }
 
     pub(super) fn status(&self) -> ComponentSize {
-        let (size, used) = (self.size(), self.used());
+        let account = self.gauge.account;
+        let ahead = if self.in_sga() && account.is_live() { account.slot().spare() } else { 0 };
+        let (size, used) = (self.size(), self.used().saturating_sub(ahead));
         let shrank = self.last.as_ref().is_some_and(|last| last.to < last.from);
         ComponentSize {
             name: self.name.clone(),
