@@ -75,6 +75,7 @@ pub use views::Report;
 /// The parts of a [`Report`], and what each component's `stats` returns.
 pub mod report {
     pub use crate::budget::sizes::{Advice, ComponentSize, Outcome, Resize, ResizeReason};
+    pub use crate::instance::Cost;
     pub use crate::pga::{Passes, PgaStats, TempFolderStats, TempStats, WorkAreaStats};
     pub use crate::sga::{CacheStats, PoolStats};
     pub use crate::views::{HeapStats, Holder, Holding, Summary};

@@ -91,6 +91,9 @@ fn parse(id: Id, text: &str) -> Result<Value, String> {
 }
 
 impl Config {
+    /// What one takes on the heap.
+    pub(crate) const BYTES: usize = size_of::<[Option<Value>; COUNT]>();
+
     /// No settings: a new instance gets the defaults, and a running one stays as it is.
     pub fn new() -> Self {
         Self { values: Box::new([const { None }; COUNT]) }

@@ -40,6 +40,7 @@ pub(crate) use local::is_global;
 pub use meter::outside;
 pub(crate) use meter::{Payer, current};
 pub(crate) use owner::Owner;
+pub(crate) use registry::thread_cost;
 #[cfg(granule_loom)]
 pub(crate) use registry::{Sweep, sweep};
 pub(crate) use small::{alloc, alloc_zeroed, dealloc, realloc};

@@ -65,6 +65,11 @@ global! {
     static MARKS_CHECKED: AtomicBool = AtomicBool::new(false);
 }
 
+/// The resident bytes of a thread's record, with its first stacks, and of its account.
+pub(crate) fn thread_cost() -> usize {
+    (size_of::<Record>() + 1024).next_multiple_of(os::page_size()) + size_of::<budget::Slot>()
+}
+
 /// While this is held, no sweep runs and no shard comes into use.
 pub(super) fn lock() -> LockGuard<'static, Registry> {
     REGISTRY.lock()

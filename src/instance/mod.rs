@@ -1,6 +1,7 @@
 //! An instance: one budget, and the wiring of the components under it.
 
 mod configure;
+mod cost;
 mod pga;
 mod settings;
 mod sga;
@@ -13,6 +14,7 @@ mod views;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
+pub use self::cost::Cost;
 use self::settings::Settings;
 use crate::budget::sizes::Sizes;
 use crate::budget::{Account, Kind, NO_LIMIT};

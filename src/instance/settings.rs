@@ -65,7 +65,7 @@ impl Settings {
         SIZES.into_iter().filter_map(|(id, role)| Some((id, role, role.round(self.part(id)?))))
     }
 
-    fn sum_of_sizes(&self) -> usize {
+    pub(super) fn sum_of_sizes(&self) -> usize {
         self.sizes().map(|(.., bytes)| bytes).fold(0, usize::saturating_add)
     }
 

@@ -11,7 +11,7 @@ mod store;
 use std::sync::Arc;
 
 pub use cache::{Cache, CacheBuilder, CacheEntry, CacheStats, LoadError, Pinned};
-use pool::Commons;
+pub(crate) use pool::Commons;
 pub use pool::{Chunk, Pool, PoolBuilder, PoolStats, SharedPool};
 use store::Object;
 
@@ -20,6 +20,12 @@ use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::error::Error;
 
 const LARGE_POOL: &str = "large pool";
+/// What an index and the ghosts take for each node, midway between two of their resizes.
+const TABLES_COST: usize = 13 + 5;
+/// A node and its block's tag, and the tables.
+pub(crate) const ENTRY_COST: usize = size_of::<parts::Node>() + size_of::<u64>() + TABLES_COST;
+/// A node, a key, a redo number and the block's address, and the tables.
+pub(crate) const BUFFER_COST: usize = size_of::<parts::Node>() + size_of::<[u64; 3]>() + TABLES_COST;
 
 /// An instance's SGA.
 pub(crate) struct Sga {

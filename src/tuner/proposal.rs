@@ -7,6 +7,8 @@ use crate::budget::sizes::Trends;
 const UNITS: usize = 128;
 /// The dead band: a proposal must save this part of the time that misses and spills take.
 const LEAST_GAIN: f64 = 0.03;
+/// Or this part by the short trend: after a change of load, the long one is mostly misses of the past.
+const PLAIN_GAIN: f64 = 0.2;
 /// Moving all of the memory counts as this part of that time, so that nothing moves for a trifle.
 const FRICTION: f64 = 0.05;
 
@@ -66,5 +68,6 @@ pub(super) fn propose(groups: &[Group], free: usize, step: usize) -> Option<Vec<
     let changes: Vec<_> = parts.zip(claimants()).map(change).collect();
     let then = seconds(&mut changes.iter().copied());
     let gains = [now[0] - then[0], now[1] - then[1]];
-    (gains[0] > 0.0 && gains[1] > LEAST_GAIN * now[1]).then_some(changes)
+    let worth_it = gains[1] > LEAST_GAIN * now[1] || gains[0] > PLAIN_GAIN * now[0];
+    (gains[0] > 0.0 && gains[1] > 0.0 && worth_it).then_some(changes)
 }

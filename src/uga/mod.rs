@@ -24,6 +24,8 @@ use crate::pga::Pga;
 use crate::sga::Sga;
 
 pub(crate) const OPEN_CURSORS: usize = 50;
+/// The account, the handle's record with its counts, and a short name with its counts.
+pub(crate) const SESSION_COST: usize = size_of::<(crate::budget::Slot, session::Core)>() + 16 + 32;
 
 /// The two areas of an instance, between which its sessions move.
 pub(crate) struct Areas {

@@ -1,1 +1,110 @@
-//! Pins, loads and evictions of caches.
+//! Pins against eviction and resizing, and loads against each other and against invalidation.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use loom::cell::UnsafeCell;
+
+use super::{Fixture, check, spawn};
+use crate::sga::Cache;
+
+/// loom sees each read of it, and its drop as a write.
+struct Value(UnsafeCell<usize>, Arc<AtomicUsize>);
+
+// SAFETY: it is written only when it is dropped.
+unsafe impl Sync for Value {}
+
+impl Value {
+    fn new(number: usize, alive: &Arc<AtomicUsize>) -> Self {
+        alive.fetch_add(1, Relaxed);
+        Self(UnsafeCell::new(number), alive.clone())
+    }
+
+    fn read(&self) -> usize {
+        // SAFETY: the model is there to check this.
+        self.0.with(|number| unsafe { *number })
+    }
+}
+
+impl Drop for Value {
+    fn drop(&mut self) {
+        // SAFETY: as above.
+        self.0.with_mut(|number| unsafe { *number = 0 });
+        self.1.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Runs `body` on a cache, with the count of its values, which must all be dropped in the end.
+fn with_cache(body: impl FnOnce(&Cache<u8, Value>, &Arc<AtomicUsize>)) {
+    let (fixture, alive) = (Fixture::new(), Arc::default());
+    let cache = fixture.areas.sga.cache("").weigher(|_, _| 1000).open().unwrap();
+    body(&cache, &alive);
+    drop(cache);
+    assert_eq!(alive.load(Relaxed), 0, "a value was leaked, or dropped twice");
+}
+
+fn a_hit_races_with(removal: fn(&Cache<u8, Value>)) {
+    with_cache(|cache, alive| {
+        cache.insert(1, Value::new(7, alive)).unwrap();
+        let shared = cache.clone();
+        let reader = spawn(move || assert!(shared.get(&1).is_none_or(|value| value.read() == 7)));
+        removal(cache);
+        reader.join().unwrap();
+    });
+}
+
+#[test]
+fn a_pin_races_with_eviction() {
+    check(3, || a_hit_races_with(|cache| cache.set_max_size(600)));
+}
+
+#[test]
+fn a_pin_races_with_invalidation_and_the_last_of_them_drops_the_value() {
+    check(3, || a_hit_races_with(|cache| assert!(cache.invalidate(&1))));
+}
+
+#[test]
+fn a_hit_races_with_a_resize_of_the_index() {
+    check(2, || {
+        with_cache(|cache, alive| {
+            (0..5).for_each(|key| cache.insert(key, Value::new(7, alive)).unwrap());
+            let shared = cache.clone();
+            let reader = spawn(move || assert_eq!(shared.get(&1).unwrap().read(), 7));
+            cache.insert(5, Value::new(7, alive)).unwrap();
+            reader.join().unwrap();
+        });
+    });
+}
+
+#[test]
+fn no_read_after_an_invalidation_sees_what_was_loaded_before_it() {
+    check(2, || {
+        with_cache(|cache, alive| {
+            let source = Arc::new(loom::sync::Mutex::new(1));
+            let (shared, alive, read) = (cache.clone(), alive.clone(), source.clone());
+            let loader =
+                spawn(move || drop(shared.get_or_insert_with(&1, || Value::new(*read.lock().unwrap(), &alive))));
+            *source.lock().unwrap() = 2;
+            cache.invalidate(&1);
+            loader.join().unwrap();
+            assert!(cache.get(&1).is_none_or(|value| value.read() == 2));
+        });
+    });
+}
+
+#[test]
+fn of_two_loaders_one_runs_unless_it_fails() {
+    fn race(first_fails: bool) {
+        with_cache(|cache, alive| {
+            let (shared, counter) = (cache.clone(), alive.clone());
+            let load = move || if first_fails { Err(()) } else { Ok(Value::new(1, &counter)) };
+            let other = spawn(move || shared.get_or_load(&1, load).map(|value| value.read()).ok());
+            let mine = cache.get_or_insert_with(&1, || Value::new(2, alive)).unwrap().read();
+            assert!(other.join().unwrap().map_or(first_fails, |theirs| theirs == mine));
+            assert_eq!((alive.load(Relaxed), cache.len()), (1, 1));
+        });
+    }
+    check(2, || race(false));
+    check(2, || race(true));
+}

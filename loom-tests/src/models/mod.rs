@@ -11,8 +11,15 @@ mod sizes;
 mod work_areas;
 
 use std::alloc::Layout;
+use std::sync::Arc;
 
 use loom::thread::{Builder, JoinHandle};
+
+use crate::budget::sizes::Sizes;
+use crate::budget::{Account, Kind, NO_LIMIT};
+use crate::pga::Pga;
+use crate::sga::Sga;
+use crate::uga::Areas;
 
 /// Explores every execution of `body` that has at most `preemptions` forced switches.
 /// `LOOM_MAX_PREEMPTIONS` sets another bound.
@@ -35,6 +42,23 @@ pub(crate) fn spawn<T: Send + 'static>(body: impl FnOnce() -> T + Send + 'static
         result
     };
     Builder::new().stack_size(1 << 16).spawn(run).unwrap()
+}
+
+/// An instance's areas, wired as `Instance` does it.
+pub(crate) struct Fixture {
+    pub(crate) areas: Arc<Areas>,
+    pub(crate) sizes: Arc<Sizes>,
+    pub(crate) instance: Account,
+}
+
+impl Fixture {
+    pub(crate) fn new() -> Self {
+        let instance = Account::open_instance(None).unwrap();
+        let (private, sizes) =
+            (instance.open(Kind::Area, None, NO_LIMIT).unwrap(), crate::heap::watch_sizes(&instance));
+        let (sga, pga) = (Sga::open(&instance, &sizes).unwrap(), Pga::open(&instance, private, &sizes).unwrap());
+        Self { areas: Arc::new(Areas::new(sga, pga)), sizes, instance }
+    }
 }
 
 /// A block of the heap that is filled with a byte, and checked when it is dropped.

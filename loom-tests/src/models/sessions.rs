@@ -3,10 +3,8 @@
 use std::sync::Arc;
 
 use super::{Block, check, spawn};
-use crate::budget::{Account, Kind, NO_LIMIT};
+use crate::budget::Account;
 use crate::heap;
-use crate::pga::Pga;
-use crate::sga::Sga;
 use crate::uga::{self, Areas, Location, Session, SessionBuilder};
 
 /// More than an account keeps as spare, so that a free reaches the ledger.
@@ -20,10 +18,7 @@ struct Fixture {
 
 impl Fixture {
     fn new() -> Self {
-        let instance = Account::open_instance(None).unwrap();
-        let (private, sizes) = (instance.open(Kind::Area, None, NO_LIMIT).unwrap(), heap::watch_sizes(&instance));
-        let (sga, pga) = (Sga::open(&instance, &sizes).unwrap(), Pga::open(&instance, private, &sizes).unwrap());
-        let areas = Arc::new(Areas::new(sga, pga));
+        let super::Fixture { areas, instance, .. } = super::Fixture::new();
         Self { session: SessionBuilder::new(&areas, "").open().unwrap(), areas, instance }
     }
 

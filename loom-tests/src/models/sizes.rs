@@ -1,1 +1,24 @@
-//! Transfers of granules between components.
+//! A granule's transfer from one component to another, against allocation in the first.
+
+use super::{Fixture, check, spawn};
+use crate::budget::sizes::Plan;
+use crate::config::MIB;
+use crate::sga::Cache;
+
+#[test]
+fn a_granule_leaves_a_pool_while_an_entry_enters_it() {
+    check(2, || {
+        let fixture = Fixture::new();
+        fixture.sizes.replan(Plan { sga_target: Some(8 * MIB), ..Plan::default() }, &|| Ok(())).unwrap()();
+        let sga = &fixture.areas.sga;
+        let cache: Cache<u8, ()> = sga.cache("").weigher(|_, ()| 3 * MIB).open().unwrap();
+        cache.insert(1, ()).unwrap();
+        let shared = cache.clone();
+        let other = spawn(move || drop(shared.insert(2, ())));
+        let pool = sga.pool("").min_size(4 * MIB).open().unwrap();
+        other.join().unwrap();
+        // A pinned entry may have held the shrink back until the next request.
+        cache.insert(3, ()).unwrap();
+        assert!(pool.size() == 4 * MIB && sga.shared_pool().size() <= 4 * MIB && cache.len() == 1);
+    });
+}

@@ -122,6 +122,8 @@ impl Grants {
     fn report(&self, claim: &Claim, entry: &Entry) {
         let bytes = |bytes: u64| usize::try_from(bytes).unwrap_or(usize::MAX);
         let (optimal, spilled) = (claim.owner.peak().max(bytes(claim.spiller.first_pass())), claim.spiller.spilled());
+        // Beside what it spilled, it would have needed its buffers.
+        let optimal = optimal.saturating_add(if spilled == 0 { 0 } else { optimal / 4 });
         let need = match claim.fixed {
             Some(_) if spilled == 0 => return,
             None if spilled == 0 || optimal < entry.demand.cap => optimal.saturating_add(entry.company),

@@ -54,7 +54,7 @@ struct Members {
     until_review: usize,
 }
 
-pub(in crate::sga) struct Commons {
+pub(crate) struct Commons {
     pub(in crate::sga) objects: Objects,
     members: Lock<Members>,
     /// Set as soon as the pool can be named as its reclaimer.
@@ -256,7 +256,7 @@ impl Reclaim for Commons {
     fn reclaim(&self, bytes: usize) -> usize {
         let Some(size) = self.size.get() else { return 0 };
         self.aim();
-        self.shrink(bytes, size.get())
+        self.shrink(bytes, usable(size.get(), 0))
     }
 }
 

@@ -9,7 +9,7 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use builder::PoolBuilder;
-pub(super) use commons::Commons;
+pub(crate) use commons::Commons;
 use inner::{Block, Inner, Room};
 pub use shared::{Chunk, SharedPool};
 

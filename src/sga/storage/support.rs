@@ -50,6 +50,10 @@ pub(super) struct Writer(Option<thread::JoinHandle<()>>);
 
 impl Writer {
     pub(super) fn start(name: &str, body: impl FnOnce() + Send + 'static) -> Self {
+        // A model starts its own threads.
+        if cfg!(granule_loom) {
+            return Self(None);
+        }
         Self(quietly(|| thread::Builder::new().name(name.into()).spawn(body).ok()))
     }
 }

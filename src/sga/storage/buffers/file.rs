@@ -192,11 +192,6 @@ impl BlockFile {
     pub fn stats(&self) -> BufferStats {
         self.0.pool.stats()
     }
-
-    #[cfg(granule_loom)]
-    pub(crate) fn pool(&self) -> Arc<Pool> {
-        self.0.pool.clone()
-    }
 }
 
 impl Drop for Open {
