@@ -1,4 +1,4 @@
-//! Misses on recorded requests. A trace is a `.txt` file with a request on each line, and lines that
+//! Misses on recorded requests. A trace has a request on each line, and lines that
 //! are equal ask for the same entry.
 
 use std::collections::HashMap;
@@ -33,13 +33,10 @@ fn ours(entries: usize) -> Ours<u64> {
 }
 
 pub fn replay(folder: &Path) {
-    let mut paths: Vec<_> = folder.read_dir().expect("a folder of traces").map(|file| file.unwrap().path()).collect();
-    paths.retain(|path| path.extension().is_some_and(|extension| extension == "txt"));
-    paths.sort();
     println!("\n| misses over LRU's | entries | granule | quick_cache | moka |\n|---|--:|--:|--:|--:|");
     let mut columns = [const { Vec::new() }; 3];
-    for path in paths {
-        let (text, mut keys) = (std::fs::read_to_string(&path).unwrap(), HashMap::new());
+    for (name, text) in measure::traces(folder) {
+        let mut keys = HashMap::new();
         let number = |line| {
             let next = keys.len() as u64;
             *keys.entry(line).or_insert(next)
@@ -57,7 +54,6 @@ pub fn replay(folder: &Path) {
             let lru = misses(&Lru::holding(entries), &requests, entries);
             let ratios @ [ours, quick, moka] = counts.map(|count| count / lru);
             columns.iter_mut().zip(ratios).for_each(|(column, ratio)| column.push(ratio));
-            let name = path.file_stem().unwrap().display();
             println!("| {name}, {percent}% | {entries} | {ours:.3} | {quick:.3} | {moka:.3} |");
         }
     }

@@ -1,5 +1,7 @@
 //! What the benchmarks share: interleaved rounds, medians and the kernel's figures.
 
+use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::Instant;
 
 /// Whether the command line has no filter, or one that is a part of `name`. Arguments with a `/`
@@ -50,4 +52,20 @@ pub fn resident() -> usize {
 /// `VmHWM`, in bytes.
 pub fn peak() -> usize {
     status("VmHWM:")
+}
+
+/// The name and the lines of each trace in a folder: the files that end in `.txt` or `.txt.gz`.
+pub fn traces(folder: &Path) -> impl Iterator<Item = (String, String)> {
+    let mut paths: Vec<_> = folder.read_dir().expect("a folder of traces").map(|file| file.unwrap().path()).collect();
+    paths.sort();
+    paths.into_iter().filter_map(|path| {
+        let name = path.file_name()?.to_str()?.trim_end_matches(".gz").strip_suffix(".txt")?;
+        let text = Command::new("gzip").arg("-dcf").arg(&path).output().expect("gzip runs").stdout;
+        Some((name.into(), String::from_utf8(text).expect("a trace is text")))
+    })
+}
+
+/// The first argument that is a path.
+pub fn path_argument() -> Option<PathBuf> {
+    std::env::args().skip(1).find(|argument| argument.contains('/')).map(PathBuf::from)
 }

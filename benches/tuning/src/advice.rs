@@ -3,13 +3,13 @@
 use std::collections::HashSet;
 use std::hint::black_box;
 use std::path::Path;
-use std::process::Command;
 use std::time::Duration;
 
-use granule::{Advice, Cache, Config, GIB, Instance};
+use granule::report::Advice;
+use granule::{Cache, Config, GIB, Instance};
 use measure::{interleaved, seconds};
 
-use crate::service::mix;
+use tuning::mix;
 
 /// A key and its size. A key that comes with another size is another object.
 type Request = (u64, usize);
@@ -17,13 +17,12 @@ type Request = (u64, usize);
 /// The size of an object in a trace that gives none.
 const OBJECT: usize = 4096;
 
-fn read(path: &Path) -> Vec<Request> {
-    let text = Command::new("gzip").arg("-dcf").arg(path).output().expect("gzip runs").stdout;
+fn read(text: &str) -> Vec<Request> {
     let request = |line: &str| {
         let (key, size) = line.split_once(' ').map_or((line, Ok(OBJECT)), |(key, size)| (key, size.parse()));
         Some((key.parse().ok()?, size.ok()?))
     };
-    String::from_utf8_lossy(&text).lines().map_while(request).collect()
+    text.lines().map_while(request).collect()
 }
 
 /// The misses of a cache of `size`, and its advice. The sizes are stated, so they take no memory.
@@ -37,11 +36,9 @@ fn replay(trace: &[Request], size: usize) -> (u64, Advice) {
 
 pub fn against_replays(folder: &Path) {
     granule::instance().set_target(16 * GIB).unwrap();
-    let mut paths: Vec<_> = folder.read_dir().expect("a folder").map(|entry| entry.unwrap().path()).collect();
-    paths.sort();
     let mut means = Vec::new();
     println!("{:28} {:>5} {:>7} {:>11} {:>11}", "trace", "size", "misses", "mean error", "worst error");
-    for (path, trace) in paths.iter().map(|path| (path, read(path))).filter(|(_, trace)| !trace.is_empty()) {
+    for (name, trace) in measure::traces(folder).map(|(name, text)| (name, read(&text))) {
         let whole: usize = trace.iter().collect::<HashSet<_>>().iter().map(|(_, size)| size).sum();
         for percent in [2, 10] {
             let (misses, advice) = replay(&trace, whole / 100 * percent);
@@ -49,7 +46,7 @@ pub fn against_replays(folder: &Path) {
             let errors = advice.outcomes.iter().map(|at| ratio(at.misses.abs_diff(replay(&trace, at.size).0)));
             let errors: Vec<_> = errors.collect();
             let mean = errors.iter().sum::<f64>() / errors.len() as f64;
-            let (name, worst) = (path.file_name().unwrap().to_string_lossy(), errors.into_iter().fold(0.0, f64::max));
+            let worst = errors.into_iter().fold(0.0, f64::max);
             println!("{name:28} {percent:4}% {:7.3} {mean:11.3} {worst:11.3}", ratio(misses));
             means.push(mean);
         }

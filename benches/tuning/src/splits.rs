@@ -3,7 +3,7 @@
 use granule::MIB;
 use measure::{median, seconds};
 
-use crate::service::{Load, Service, Split, TARGET};
+use tuning::{Load, Service, Split, TARGET};
 
 /// Splits go by granules, and leave one for what is in no component, as the tuner must.
 const STEP: usize = 4;
@@ -12,11 +12,6 @@ const FINALISTS: usize = 2;
 const RACES: usize = 3;
 /// The rounds of each phase by which a split is tried.
 const TRIAL: usize = 4;
-
-pub fn parse(text: &&str) -> Split {
-    let parts: Option<Vec<_>> = text.split(',').map(|part| part.parse().ok()).collect();
-    parts.and_then(|parts| parts.try_into().ok()).expect("a split is written as 32,24,4")
-}
 
 /// The processor's seconds, which other programs disturb less than the clock's.
 fn processor_seconds() -> f64 {
@@ -62,10 +57,7 @@ pub fn try_all(load: &Load) -> Vec<Split> {
 
 /// The seconds that the load takes, and the most MiB that it held.
 fn race(load: &Load, mut service: Service) -> (f64, f64) {
-    (0..load.warm_up).for_each(|number| service.round(&load.phases[0], number));
-    let rounds = load.phases.iter().flat_map(|phase| (0..phase.rounds).map(move |number| (phase, number)));
-    let time = seconds(|| rounds.for_each(|(phase, number)| service.round(phase, number)));
-    (time, service.memory.peak() as f64 / MIB as f64)
+    (service.run(load), service.memory.peak() as f64 / MIB as f64)
 }
 
 pub fn compare(load: &Load, splits: &[Split]) {

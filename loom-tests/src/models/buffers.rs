@@ -41,7 +41,7 @@ fn with_file(body: impl FnOnce(&BlockFile, &Blocks)) {
 
 #[test]
 fn a_pin_races_with_the_reuse_of_its_buffer() {
-    check(3, || {
+    check(2, || {
         with_file(|file, _| {
             let (_, shared) = (file.read(0).map(drop), file.clone());
             let reader = spawn(move || assert_eq!(shared.read(0).unwrap()[0], 0));

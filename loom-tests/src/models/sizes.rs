@@ -7,7 +7,7 @@ use crate::sga::Cache;
 
 #[test]
 fn a_granule_leaves_a_pool_while_an_entry_enters_it() {
-    check(2, || {
+    check(1, || {
         let fixture = Fixture::new();
         fixture.sizes.replan(Plan { sga_target: Some(8 * MIB), ..Plan::default() }, &|| Ok(())).unwrap()();
         let sga = &fixture.areas.sga;

@@ -56,34 +56,67 @@ pub fn mix(value: u64) -> u64 {
     mixed ^ (mixed >> 31)
 }
 
-pub struct Service {
+/// A cache of the service.
+pub trait Lookup {
+    /// The first word of a key's value.
+    fn first_word(&self, key: u64, load: impl FnOnce() -> Vec<u64>) -> u64;
+}
+
+impl Lookup for Cache<u64, Vec<u64>> {
+    fn first_word(&self, key: u64, load: impl FnOnce() -> Vec<u64>) -> u64 {
+        self.get_or_insert_with(&key, load).unwrap()[0]
+    }
+}
+
+pub fn parse(text: &str) -> Split {
+    let parts: Option<Vec<_>> = text.split(',').map(|part| part.parse().ok()).collect();
+    parts.and_then(|parts| parts.try_into().ok()).expect("a split is written as 32,24,4")
+}
+
+pub fn load(name: &str) -> &'static Load {
+    LOADS.iter().find(|load| load.name == name).expect("the load is steady or shifting")
+}
+
+pub struct Service<C = Cache<u64, Vec<u64>>> {
     pub memory: Instance,
-    pub caches: [Cache<u64, Vec<u64>>; 2],
+    pub caches: [C; 2],
     draws: u64,
 }
 
 impl Service {
     /// One target, and nothing else.
     pub fn tuned() -> Self {
-        Self::open(Config::new().target(TARGET))
+        Self::open(Instance::new(Config::new().target(TARGET)).unwrap())
     }
 
     /// Only the split bounds it, and it pays nothing for advice.
     pub fn fixed(split: Split) -> Self {
         let config = Config::new().target(4 * TARGET).shared_pool_size(2 * TARGET);
-        let service = Self::open(config.tuning(Tuning::Manual).advice(false));
+        let service = Self::open(Instance::new(config.tuning(Tuning::Manual).advice(false)).unwrap());
         service.resize(split);
         service
     }
 
-    fn open(config: Config) -> Self {
-        let memory = Instance::new(config).unwrap();
-        Self { caches: ["plans", "rows"].map(|name| memory.cache(name).open().unwrap()), memory, draws: 0 }
+    pub fn open(memory: Instance) -> Self {
+        Self::new(["plans", "rows"].map(|name| memory.cache(name).open().unwrap()), memory)
     }
 
     pub fn resize(&self, split: Split) {
         self.caches.iter().zip(split).for_each(|(cache, mib)| cache.set_max_size(mib * MIB));
         self.memory.configure(Config::new().pga_target(split[2] * MIB)).unwrap();
+    }
+}
+
+impl<C: Lookup> Service<C> {
+    pub fn new(caches: [C; 2], memory: Instance) -> Self {
+        Self { memory, caches, draws: 0 }
+    }
+
+    /// The seconds that a load takes after its warm-up.
+    pub fn run(&mut self, load: &Load) -> f64 {
+        (0..load.warm_up).for_each(|number| self.round(&load.phases[0], number));
+        let rounds = load.phases.iter().flat_map(|phase| (0..phase.rounds).map(move |number| (phase, number)));
+        measure::seconds(|| rounds.for_each(|(phase, number)| self.round(phase, number)))
     }
 
     fn draw(&mut self) -> u64 {
@@ -110,7 +143,7 @@ impl Service {
                     words.extend(std::iter::successors(Some(key + 1), next).take(bytes / 8));
                     words
                 };
-                assert_eq!(self.caches[cache].get_or_insert_with(&key, load).unwrap()[0], key + 1);
+                assert_eq!(self.caches[cache].first_word(key, load), key + 1);
             }
         }
     }
