@@ -6,6 +6,7 @@
 //! ```
 
 use std::alloc::Layout;
+use std::marker::PhantomData;
 use std::ptr::NonNull;
 
 use super::local::{Local, local};
@@ -101,20 +102,32 @@ impl Local {
     }
 }
 
-/// Runs `work` with `owner` current. Also returns the bytes that this thread allocated for the
-/// owner meanwhile, less those that it freed. Scopes inside it are not counted.
-#[inline]
-pub(super) fn scope<R>(owner: Tag, work: impl FnOnce() -> R) -> (R, isize) {
-    struct Leave((Tag, isize));
-    impl Drop for Leave {
-        #[inline]
-        fn drop(&mut self) {
-            local().switch(self.0.0, self.0.1);
-        }
+/// While this lives, an owner is current on this thread. Scopes must end in the reverse order of their
+/// starts, so none may reach a user's hands.
+pub(crate) struct Scope {
+    outer: (Tag, isize),
+    here: PhantomData<*const ()>,
+}
+
+impl Scope {
+    #[inline]
+    pub(super) fn enter(owner: Tag) -> Self {
+        Self { outer: local().switch(owner, 0), here: PhantomData }
     }
-    let _leave = Leave(local().switch(owner, 0));
-    let result = work();
-    (result, local().drawn.get() - local().credit.get() as isize)
+
+    /// Returns the bytes that this thread allocated for the owner meanwhile, less those that it freed.
+    /// Scopes inside it are not counted.
+    #[inline]
+    pub(crate) fn leave(self) -> isize {
+        local().drawn.get() - local().credit.get() as isize
+    }
+}
+
+impl Drop for Scope {
+    #[inline]
+    fn drop(&mut self) {
+        local().switch(self.outer.0, self.outer.1);
+    }
 }
 
 /// Runs `work` with its allocations charged to this thread, whatever session, pool or work area is
@@ -130,7 +143,8 @@ pub(super) fn scope<R>(owner: Tag, work: impl FnOnce() -> R) -> (R, isize) {
 /// ```
 #[inline]
 pub fn outside<R>(work: impl FnOnce() -> R) -> R {
-    scope(Tag::NONE, work).0
+    let _scope = Scope::enter(Tag::NONE);
+    work()
 }
 
 /// The entered owner, if there is one.

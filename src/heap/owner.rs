@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::handle::RawAllocator;
 use super::local::local;
-use super::meter::{self, Payer};
+use super::meter::{self, Payer, Scope};
 use super::{block, keeper, small};
 use crate::budget::{Account, Kind, Mode, Refusal};
 use crate::error::with_reserve;
@@ -43,7 +43,14 @@ impl Owner {
     /// inside it are not counted, and freeing the owner's older blocks counts against it.
     #[inline]
     pub(crate) fn measure<R>(&self, work: impl FnOnce() -> R) -> (R, isize) {
-        meter::scope(self.tag(), work)
+        let scope = self.scope();
+        (work(), scope.leave())
+    }
+
+    /// [`Owner::measure`] without a closure.
+    #[inline]
+    pub(crate) fn scope(&self) -> Scope {
+        Scope::enter(self.tag())
     }
 
     /// The bytes in use. Each other thread that is inside the owner may add up to `CREDIT_MAX`.

@@ -77,21 +77,17 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         K: Borrow<Q>,
         Q: Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let (mut load, mut loaded) = (Some(load), None);
         loop {
             // One scope for the key and the loader, since entering one has a price.
-            let (claim, bytes) = self.books().owner.measure(|| {
-                let claim = self.claim(hash, key);
-                if let Ok(Claim::Won(flight)) = &claim {
-                    loaded = load.take().map(|load| flight.run(load));
-                }
-                claim
-            });
-            match claim? {
+            let scope = self.books().owner.scope();
+            match self.claim(hash, key)? {
                 // SAFETY: it is an entry of this cache, with its value.
                 Claim::Hit(pin) => return Ok(unsafe { self.pinned(pin) }),
                 Claim::Busy(wait) => wait.block()?,
-                Claim::Won(flight) => return self.land(flight, loaded.expect("a winner runs its loader"), bytes),
+                Claim::Won(flight) => {
+                    let loaded = flight.run(load);
+                    return self.land(flight, loaded, scope.leave());
+                }
             }
         }
     }
@@ -165,7 +161,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.land(flight, loaded, bytes)
     }
 
-    #[inline]
+    #[inline(always)]
     fn claim<Q>(&self, hash: u64, key: &Q) -> Result<Claim<'_>, Error>
     where
         K: Borrow<Q>,
@@ -179,7 +175,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     }
 
     /// Ends a load of this cache that left `bytes` allocated.
-    #[inline]
+    #[inline(always)]
     fn land<E>(
         &self,
         flight: Flight<'_>,

@@ -14,7 +14,7 @@ use std::sync::{Arc, OnceLock};
 pub use builder::CacheBuilder;
 pub use entry::{CacheEntry, CacheStats, LoadError};
 use foldhash::SharedSeed;
-use foldhash::fast::SeedableRandomState;
+use foldhash::quality::SeedableRandomState;
 pub use pinned::Pinned;
 use record::Record;
 

@@ -24,7 +24,13 @@ pub(crate) enum List {
 impl List {
     #[inline]
     pub(super) fn of(number: u8) -> Self {
-        [Self::Transient, Self::Recurrent, Self::Cold, Self::Kept].get(usize::from(number)).map_or(Self::None, |&l| l)
+        match number {
+            0 => Self::Transient,
+            1 => Self::Recurrent,
+            2 => Self::Cold,
+            3 => Self::Kept,
+            _ => Self::None,
+        }
     }
 }
 
@@ -88,10 +94,12 @@ impl Clock {
         self.queues[..List::Kept as usize].iter().flat_map(walk)
     }
 
-    /// How many evictions a ghost of each list lasts.
+    /// How many evictions a ghost of each list lasts. In CAR that is the other list's length. These
+    /// still remember some transient nodes when that is 0, and lean less towards the recurrent list.
     #[inline]
     fn spans(&self) -> [usize; 2] {
-        [self.queues[1].len, self.queues[0].len]
+        let [transient, recurrent] = [self.queues[0].len, self.queues[1].len];
+        [(3 * recurrent + transient) / 4, transient / 2]
     }
 
     /// Adds a node after a miss: to the recurrent list if it has a ghost, else to the transient one.
@@ -185,7 +193,7 @@ impl Clock {
                 if verdict == Verdict::Take {
                     if list != List::Cold {
                         self.fit(owner);
-                        self.ghosts.add(node.hash(), list as usize, self.spans());
+                        self.ghosts.add(node.hash(), list as usize);
                     }
                     return Some(link);
                 }

@@ -9,7 +9,7 @@ use std::ptr::NonNull;
 use super::zeroed;
 use crate::heap::Owner;
 
-/// A ghost is 16 bits of the hash, the list, and a 15-bit stamp. 0 is none.
+/// Ghosts, newest first. One is 16 bits of the hash, the list, and a 15-bit stamp. 0 is none.
 type Set = [u32; 8];
 
 const STAMP: u32 = (1 << 15) - 1;
@@ -62,36 +62,35 @@ impl Ghosts {
         sets.get_mut(((u64::from(hash as u32) * sets.len() as u64) >> 32) as usize)
     }
 
-    /// Gives the stamps that a ghost has left to live, where `spans` says how many evictions a ghost
-    /// of each list lasts. It is negative for a dead one.
     #[inline]
-    fn life(&self, spans: [usize; 2]) -> impl Fn(u32) -> i32 + use<> {
-        let now = self.deaths.map(|deaths| (deaths >> self.shift) as u32);
-        let spans = spans.map(|span| (span >> self.shift).min(STAMP as usize) as i32);
-        move |ghost| {
-            let (now, span) = if ghost & (STAMP + 1) == 0 { (now[0], spans[0]) } else { (now[1], spans[1]) };
-            if ghost == 0 { -(2 * STAMP as i32) } else { span - (now.wrapping_sub(ghost) & STAMP) as i32 }
-        }
+    fn now(&self, list: usize) -> u32 {
+        (self.deaths[list] >> self.shift) as u32 & STAMP
     }
 
-    /// Remembers a node that was evicted from `list`, in place of the ghost with the least life.
+    /// Remembers a node that was evicted from `list`, in place of its set's oldest ghost.
     #[inline]
-    pub(super) fn add(&mut self, hash: u64, list: usize, spans: [usize; 2]) {
+    pub(super) fn add(&mut self, hash: u64, list: usize) {
         self.deaths[list] = self.deaths[list].wrapping_add(1);
-        let ghost = fingerprint(hash) << 16 | (list as u32) << 15 | (self.deaths[list] >> self.shift) as u32 & STAMP;
-        let life = self.life(spans);
+        let ghost = fingerprint(hash) << 16 | (list as u32) << 15 | self.now(list);
         if let Some(set) = self.set(hash) {
-            let weakest = (0..8).map(|way| life(set[way]) << 3 | way as i32).fold(i32::MAX, i32::min);
-            set[weakest as usize & 7] = ghost;
+            set.copy_within(..7, 1);
+            set[0] = ghost;
         }
     }
 
-    /// Forgets the ghost of `hash`, and returns its list if it was alive.
+    /// Forgets the ghost of `hash`, and returns its list if it was alive. `spans` says how many evictions
+    /// a ghost of each list lasts.
     #[inline]
     pub(super) fn take(&mut self, hash: u64, spans: [usize; 2]) -> Option<usize> {
         let (set, wanted) = (self.set(hash)?, fingerprint(hash));
-        let ghost = std::mem::take(set.iter_mut().find(|ghost| **ghost >> 16 == wanted)?);
-        (self.life(spans)(ghost) >= 0).then_some((ghost >> 15 & 1) as usize)
+        if !set.iter().fold(false, |any, ghost| any | (ghost >> 16 == wanted)) {
+            return None;
+        }
+        let way = set.iter().position(|ghost| ghost >> 16 == wanted)?;
+        set[way..].rotate_left(1);
+        let ghost = std::mem::take(&mut set[7]);
+        let list = (ghost >> 15 & 1) as usize;
+        ((self.now(list).wrapping_sub(ghost) & STAMP) as usize <= spans[list] >> self.shift).then_some(list)
     }
 }
 

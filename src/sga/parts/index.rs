@@ -1,12 +1,13 @@
 //! A hash table of nodes that is read without a lock.
 //!
-//! A bucket is one cache line: seven nodes, a byte of each one's hash, and a count of the nodes that
-//! passed it because it was full. So nodes never move and removal leaves no tombstone. A table is
+//! A bucket is one cache line: seven nodes, a byte of each one's hash, and two counts of the nodes
+//! that passed it because it was full. So nodes never move and removal leaves no tombstone. A table is
 //! replaced whole, and the writer waits for its readers, who are never in it for long.
 
 use std::alloc::Layout;
 use std::ptr::{self, NonNull};
 
+use super::reader::Slot;
 use super::{Link, Node, Pin, Reader, reader, zeroed};
 use crate::heap::Owner;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -15,12 +16,12 @@ use crate::sync::{array_of, thread};
 
 const WAYS: usize = 7;
 const ONES: u64 = 0x0001_0101_0101_0101;
-/// One in the top byte of [`Bucket::tags`]. A count that reaches 255 stays there.
-const PASSED: u64 = 1 << 56;
+/// A count that reaches this stays there.
+const PASSED_MAX: u64 = 15;
 
 #[repr(C, align(64))]
 struct Bucket {
-    /// A byte for each way, 0 if it is empty, and then the count.
+    /// A byte for each way, 0 if it is empty, and then the two counts.
     tags: AtomicU64,
     ways: [AtomicPtr<Node>; WAYS],
 }
@@ -28,6 +29,22 @@ struct Bucket {
 #[inline(always)]
 fn tag_of(hash: u64) -> u8 {
     ((hash >> 32) as u8).max(1)
+}
+
+/// Where the count for the nodes like this one is, in a bucket's tags.
+#[inline(always)]
+fn count_shift(hash: u64) -> u64 {
+    56 + (hash >> 4 & 4)
+}
+
+#[inline(always)]
+fn passed(tags: u64, hash: u64) -> u64 {
+    tags >> count_shift(hash) & PASSED_MAX
+}
+
+#[inline(always)]
+fn recount(tags: u64, hash: u64, change: i64) -> u64 {
+    if passed(tags, hash) == PASSED_MAX { tags } else { tags.wrapping_add_signed(change << count_shift(hash)) }
 }
 
 /// The top bit of each way's byte that equals `tag`.
@@ -39,7 +56,17 @@ fn matching(tags: u64, tag: u8) -> u64 {
 
 #[inline(always)]
 fn first_way(matches: u64) -> usize {
-    (matches.trailing_zeros() as usize / 8).min(WAYS - 1)
+    ((matches | 1 << (8 * WAYS - 1)).trailing_zeros() / 8) as usize
+}
+
+/// Pins the node that was read from `way`, and says whether it is still there. If not, the pin may
+/// only be dropped.
+#[inline(always)]
+fn announce(slot: &'static Slot, way: &AtomicPtr<Node>, link: Link) -> (Pin, bool) {
+    let mut pin = Pin::announce(slot, link);
+    reader::fence();
+    let published = pin.confirm(way.load(Acquire));
+    (pin, published)
 }
 
 /// What stands before a table's buckets, in a line of its own.
@@ -70,42 +97,37 @@ impl<'a> Table<'a> {
         }
     }
 
-    /// Orders the ways that searches for `hash` meet: by table, and then along the probe.
-    fn place_of(self, hash: u64, way: &AtomicPtr<Node>) -> (u64, usize) {
-        let (home, bytes) = (ptr::from_ref(&self.0[self.home(hash)]).addr(), size_of_val(self.0));
-        (self.1.generation, (ptr::from_ref(way).addr() + bytes - home) % bytes)
+    #[inline(always)]
+    fn scale(self, bits: u32) -> usize {
+        ((u64::from(bits) * self.0.len() as u64) >> 32) as usize
     }
 
+    /// The bucket that a search for `hash` visits after `step` others: its own, then a distant one, and
+    /// from there every one. Without the jump, full buckets would grow into runs as nodes come and go.
     #[inline(always)]
-    fn home(self, hash: u64) -> usize {
-        ((u64::from(hash as u32) * self.0.len() as u64) >> 32) as usize
+    fn bucket(self, hash: u64, step: usize) -> Option<&'a Bucket> {
+        if step == 0 {
+            return self.0.get(self.scale(hash as u32));
+        }
+        let at = self.scale((hash as u32).wrapping_mul(0x9e37_79b9)) + step - 1;
+        self.0.get(at.checked_sub(self.0.len()).unwrap_or(at)).filter(|_| step <= self.0.len())
     }
 
-    /// Every bucket, from the hash's own onward.
+    /// The first way that may hold `hash` and that `accept` takes. That also gets its place in the search.
     #[inline(always)]
-    fn probe(self, hash: u64) -> impl Iterator<Item = &'a Bucket> {
-        let mut at = self.home(hash);
-        (0..self.0.len()).map(move |_| {
-            let bucket = &self.0[at];
-            at = if at + 1 == self.0.len() { 0 } else { at + 1 };
-            bucket
-        })
-    }
-
-    /// The first way that may hold `hash` and that `accept` takes.
-    #[inline(always)]
-    fn search<R>(self, hash: u64, mut accept: impl FnMut(&'a AtomicPtr<Node>, Link) -> Option<R>) -> Option<R> {
-        for bucket in self.probe(hash) {
+    fn search<R>(self, hash: u64, mut accept: impl FnMut(&'a AtomicPtr<Node>, Link, usize) -> Option<R>) -> Option<R> {
+        for step in 0.. {
+            let bucket = self.bucket(hash, step)?;
             let tags = bucket.tags.load(Relaxed);
             let mut matches = matching(tags, tag_of(hash));
             while matches != 0 {
-                let way = &bucket.ways[first_way(matches)];
-                if let Some(found) = NonNull::new(way.load(Acquire)).and_then(|node| accept(way, Link(node))) {
+                let (way, place) = (&bucket.ways[first_way(matches)], step * WAYS + first_way(matches));
+                if let Some(found) = NonNull::new(way.load(Acquire)).and_then(|node| accept(way, Link(node), place)) {
                     return Some(found);
                 }
                 matches &= matches - 1;
             }
-            if tags < PASSED {
+            if passed(tags, hash) == 0 {
                 break;
             }
         }
@@ -115,14 +137,14 @@ impl<'a> Table<'a> {
     /// There must be an empty way.
     #[inline]
     fn place(self, link: Link, hash: u64) {
-        for bucket in self.probe(hash) {
+        for bucket in (0..).map_while(|step| self.bucket(hash, step)) {
             let tags = bucket.tags.load(Relaxed);
             let empty = matching(tags, 0);
             if empty != 0 {
                 bucket.ways[first_way(empty)].store(link.0.as_ptr(), Release);
                 return bucket.tags.store(tags | u64::from(tag_of(hash)) << (8 * first_way(empty)), Relaxed);
             }
-            bucket.tags.store(tags.checked_add(PASSED).unwrap_or(tags), Relaxed);
+            bucket.tags.store(recount(tags, hash, 1), Relaxed);
         }
     }
 
@@ -171,65 +193,61 @@ impl Index {
     /// held. A node that is there throughout is found.
     #[inline(always)]
     pub(crate) fn find(&self, reader: &Reader, hash: u64, mut is_it: impl FnMut(&Pin) -> bool) -> Option<Pin> {
-        match self.candidate(reader, hash, |_, _| true)? {
-            Some(pin) if is_it(&pin) => Some(pin),
-            other => {
-                drop(other);
-                self.find_among_several(reader, hash, &mut is_it)
+        // Nearly every search ends at the first candidate of the first bucket.
+        let slot = &reader.record.slots[0];
+        let first = |table: Table<'_>| {
+            let bucket = table.bucket(hash, 0).filter(|_| slot.node.load(Acquire).is_null())?;
+            let tags = bucket.tags.load(Relaxed);
+            match matching(tags, tag_of(hash)) {
+                0 => (passed(tags, hash) == 0).then_some(None),
+                matches => {
+                    let way = &bucket.ways[first_way(matches)];
+                    Some(Some(announce(slot, way, Link(NonNull::new(way.load(Acquire))?))))
+                }
             }
+        };
+        match self.enter(reader, first).flatten() {
+            Some(None) => return None,
+            Some(Some((pin, true))) if is_it(&pin) => return Some(pin),
+            unsure => drop(unsure),
         }
+        self.find_among_several(reader, hash, is_it)
     }
 
     /// Nodes never move within a table, so a search can go on after the way that it last tried.
-    #[cold]
-    fn find_among_several(&self, reader: &Reader, hash: u64, is_it: &mut dyn FnMut(&Pin) -> bool) -> Option<Pin> {
+    #[inline(never)]
+    fn find_among_several(&self, reader: &Reader, hash: u64, mut is_it: impl FnMut(&Pin) -> bool) -> Option<Pin> {
         let mut tried = None;
         loop {
-            let mut place = (0, 0);
-            let is_next = |table: Table<'_>, way: &AtomicPtr<Node>| {
-                place = table.place_of(hash, way);
-                tried.is_none_or(|tried| place > tried)
+            let (slot, keeps) = reader.slot();
+            let next = |table: Table<'_>| {
+                table.search(hash, |way, link, place| {
+                    let place = Some((table.1.generation, place));
+                    (place > tried).then(|| (announce(slot, way, link), place))
+                })
             };
-            if let Some(pin) = self.candidate(reader, hash, is_next)? {
+            let Some(found) = self.enter(reader, next) else { continue };
+            if let ((pin, true), place) = found? {
+                let pin = if keeps { pin } else { pin.into_counted() };
                 if is_it(&pin) {
                     return Some(pin);
                 }
-                tried = Some(place);
+                tried = place;
             }
         }
     }
 
-    /// Pins the first node that may have this hash, among the ways that `is_next` accepts. The inner
-    /// `None` says that the node or the table changed meanwhile.
+    /// Runs `look`, which must not wait or drop a pin, on the table. `None` if that is being replaced.
     #[inline(always)]
-    fn candidate(
-        &self,
-        reader: &Reader,
-        hash: u64,
-        mut is_next: impl FnMut(Table<'_>, &AtomicPtr<Node>) -> bool,
-    ) -> Option<Option<Pin>> {
-        let (slot, keeps) = reader.slot();
+    fn enter<R>(&self, reader: &Reader, look: impl FnOnce(Table<'_>) -> R) -> Option<R> {
         let start = self.table.load(Relaxed);
         reader.record.table.store(start.cast(), Release);
         reader::fence();
         let current = self.table.load(Acquire);
-        if current != start {
-            reader.record.table.store(ptr::null_mut(), Release);
-            return Some(None);
-        }
         // SAFETY: the table was current after the record named it, so its writer waits for us.
-        let table = unsafe { Table::at(current) };
-        let found = table.search(hash, |way, link| {
-            is_next(table, way).then(|| {
-                let mut pin = Pin::announce(slot, link);
-                reader::fence();
-                let published = pin.confirm(way.load(Acquire));
-                (pin, published)
-            })
-        });
+        let found = (current == start).then(|| look(unsafe { Table::at(current) }));
         reader.record.table.store(ptr::null_mut(), Release);
-        let (pin, published) = found?;
-        Some(published.then(|| if keeps { pin } else { pin.into_counted() }))
+        found
     }
 
     /// # Safety
@@ -247,7 +265,7 @@ impl Index {
     #[inline]
     pub(crate) unsafe fn get(&self, hash: u64, mut is_it: impl FnMut(Link) -> bool) -> Option<Link> {
         // SAFETY: the caller's promise.
-        unsafe { self.table() }.search(hash, |_, link| is_it(link).then_some(link))
+        unsafe { self.table() }.search(hash, |_, link, _| is_it(link).then_some(link))
     }
 
     /// Every node, in the order of their hashes. It touches none of them.
@@ -282,7 +300,7 @@ impl Index {
     /// # Safety
     /// For the writer. `old` must be in the index, and `new` have the same hash and be in none.
     pub(crate) unsafe fn replace(&self, old: Link, new: Link) {
-        let swap = |way: &AtomicPtr<Node>, link| (link == old).then(|| way.store(new.0.as_ptr(), Release));
+        let swap = |way: &AtomicPtr<Node>, link, _| (link == old).then(|| way.store(new.0.as_ptr(), Release));
         // SAFETY: the caller's promise.
         unsafe { self.table().search(old.node().hash(), swap) };
     }
@@ -296,7 +314,7 @@ impl Index {
         // SAFETY: the caller's promise.
         let (table, hash) = unsafe { (self.table(), link.node().hash()) };
         self.counts.len.store(self.len() - 1, Relaxed);
-        for bucket in table.probe(hash) {
+        for bucket in (0..).map_while(|step| table.bucket(hash, step)) {
             let tags = bucket.tags.load(Relaxed);
             let mut matches = matching(tags, tag_of(hash));
             while matches != 0 {
@@ -307,7 +325,7 @@ impl Index {
                 }
                 matches &= matches - 1;
             }
-            bucket.tags.store(if tags >= 255 * PASSED { tags } else { tags - PASSED }, Relaxed);
+            bucket.tags.store(recount(tags, hash, -1), Relaxed);
         }
     }
 

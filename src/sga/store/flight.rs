@@ -8,10 +8,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::objects::RECORD_BYTES;
-use super::shard::Writer;
+use super::shard::{After, Writer};
 use super::{DEPENDS, DETACHED, Draft, FILLED, IsKey, Object, READY, STALE, Store, Wait, wait};
 use crate::error::Error;
-use crate::sga::parts::{Link, List, Pin, Reader};
+use crate::sga::parts::{Link, List, Pin, Reader, quietly};
 use crate::sync::atomic::Ordering::Relaxed;
 
 /// Times every load, but only some of a long run of loads that take little more than the clock does.
@@ -63,7 +63,7 @@ pub(in crate::sga) enum Claim<'a> {
     /// The entry has come meanwhile.
     Hit(Pin),
     /// Another is loading it. Claim again when that is over.
-    Busy(Wait<'a>),
+    Busy(Box<Wait<'a>>),
     Won(Flight<'a>),
 }
 
@@ -79,10 +79,12 @@ pub(in crate::sga) struct Flight<'a> {
 
 impl Store {
     /// Makes `draft` the load of its key, unless that has an entry or a load.
+    #[inline]
     pub(in crate::sga) fn claim<'a>(self: &'a Arc<Self>, draft: Draft<'_>, hash: u64, is_key: IsKey<'_>) -> Claim<'a> {
         let (shard, link, reader) = (self.shard_number(hash), draft.link, Reader::current());
         let epoch = self.books.pool.objects.epoch();
-        let (outcome, after) = self.locked(shard, |writer| {
+        let mut after = After::default();
+        let outcome = self.locked(shard, &mut after, |writer| {
             // SAFETY: this is the writer, a node of the index is not retired, and the draft is ours.
             unsafe {
                 if let Some((found, node)) = writer.find(hash, is_key) {
@@ -109,9 +111,9 @@ impl Store {
                 pin.node().touch();
                 Claim::Hit(pin)
             }
-            Err((pin, false)) => Claim::Busy(Wait::new(self, shard, pin)),
+            Err((pin, false)) => Claim::Busy(quietly(|| Box::new(Wait::new(self, shard, pin)))),
         };
-        if self.finish(after) {
+        if self.finish(&mut after) {
             self.fit(shard, 0);
         }
         claim
@@ -175,7 +177,8 @@ impl Store {
         enter: impl FnOnce(&mut Writer<'_>, bool) -> (Option<Pin>, bool),
     ) -> (Option<Pin>, bool) {
         let mut records = (!terms.objects.is_empty()).then(|| self.books.pool.objects.lock());
-        let ((pin, entered), after) = self.locked(shard, |writer| {
+        let mut after = After::default();
+        let (pin, entered) = self.locked(shard, &mut after, |writer| {
             let unchanged = records.as_ref().zip(epoch).is_none_or(|(all, epoch)| all.unchanged(terms.objects, epoch));
             let (pin, entered) = enter(writer, unchanged);
             if let (Some(pin), true, Some(records)) = (&pin, entered, &mut records) {
@@ -185,7 +188,7 @@ impl Store {
             (pin, entered)
         });
         drop(records);
-        let fits = !self.finish(after) || self.fit(shard, terms.weight());
+        let fits = !self.finish(&mut after) || self.fit(shard, terms.weight());
         if let (Some(pin), false) = (&pin, fits) {
             self.expel(shard, pin);
         }
@@ -225,6 +228,7 @@ impl Flight<'_> {
     ///
     /// # Safety
     /// The value must have been written.
+    #[inline]
     pub(in crate::sga) unsafe fn land(self, terms: &Terms<'_>) -> Result<Pin, Error> {
         let (weight, reader, time) = (terms.weight(), Reader::current(), self.time());
         let verdict = self.store.check_weight(weight);

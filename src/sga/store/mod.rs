@@ -154,8 +154,8 @@ impl Store {
             writer.collect = true;
         };
         let mut after = shard::After::default();
-        (0..self.shards.len()).for_each(|shard| after.merge(self.locked(shard, flush).1));
-        self.finish(after);
+        (0..self.shards.len()).for_each(|shard| self.locked(shard, &mut after, flush));
+        self.finish(&mut after);
     }
 
     /// Exempts an entry from eviction, or ends that. False if the key has none.

@@ -103,16 +103,15 @@ impl Objects {
                 }
                 let (store, after) = &mut stores[at];
                 // SAFETY: a recorded node is allocated, and in its shard's index while it is on a list.
-                let (removed, more) = unsafe {
+                let removed = unsafe {
                     let shard = store.shard_number(link.node().hash());
-                    store.locked(shard, |writer| link.node().list() != List::None && writer.invalidate(link))
+                    store.locked(shard, after, |writer| link.node().list() != List::None && writer.invalidate(link))
                 };
                 count += usize::from(removed);
-                after.merge(more);
             }
         });
-        for (store, after) in stores {
-            store.finish(after);
+        for (store, mut after) in stores {
+            store.finish(&mut after);
             store.collect();
         }
         count

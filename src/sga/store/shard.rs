@@ -65,17 +65,6 @@ pub(super) struct After {
     shrank: bool,
 }
 
-impl After {
-    pub(super) fn merge(&mut self, mut other: Self) {
-        self.retired.append(other.retired);
-        if !other.woken.is_empty() {
-            quietly(|| self.woken.append(&mut other.woken));
-        }
-        self.grew |= other.grew;
-        self.shrank |= other.shrank;
-    }
-}
-
 /// The holder of a shard's lock, and so the writer of its index.
 pub(super) struct Writer<'a> {
     pub(super) store: &'a Store,
@@ -87,33 +76,32 @@ pub(super) struct Writer<'a> {
 }
 
 impl Store {
-    /// Runs `work` under a shard's lock.
-    #[inline]
-    pub(super) fn locked<R>(&self, shard: usize, work: impl FnOnce(&mut Writer<'_>) -> R) -> (R, After) {
-        let (Shard { index, state }, mut after) = (&self.shards[shard], After::default());
-        let result = heap::without_waiting(|| {
+    /// Runs `work` under a shard's lock, and adds what is left to do to `after`.
+    #[inline(always)]
+    pub(super) fn locked<R>(&self, shard: usize, after: &mut After, work: impl FnOnce(&mut Writer<'_>) -> R) -> R {
+        let Shard { index, state } = &self.shards[shard];
+        heap::without_waiting(|| {
             let state = &mut *state.lock();
-            let mut writer = Writer { store: self, index, state, collect: false, after: &mut after };
+            let mut writer = Writer { store: self, index, state, collect: false, after };
             let result = work(&mut writer);
             writer.close();
             result
-        });
-        (result, after)
+        })
     }
 
     /// Wakes waiters and drops values. Returns whether the store grew, and so must be fitted.
-    #[inline]
-    pub(super) fn finish(&self, after: After) -> bool {
-        let grew = after.grew;
-        if after.retired.len() != 0 || !after.woken.is_empty() || grew || after.shrank {
+    #[inline(always)]
+    pub(super) fn finish(&self, after: &mut After) -> bool {
+        if after.retired.len() != 0 || !after.woken.is_empty() || after.grew || after.shrank {
             self.finish_some(after);
         }
-        grew
+        after.grew
     }
 
-    fn finish_some(&self, After { retired, woken, .. }: After) {
-        woken.into_iter().for_each(Waker::wake);
-        if retired.len() != 0 {
+    fn finish_some(&self, after: &mut After) {
+        after.woken.drain(..).for_each(Waker::wake);
+        if after.retired.len() != 0 {
+            let retired = std::mem::take(&mut after.retired);
             // SAFETY: the nodes were this store's.
             self.books.owner.enter(|| unsafe { retired.dispose(&self.home) });
         }
@@ -123,8 +111,8 @@ impl Store {
     /// [`Store::locked`], and then [`Store::finish`].
     #[inline]
     pub(super) fn write<R>(&self, shard: usize, work: impl FnOnce(&mut Writer<'_>) -> R) -> (R, bool) {
-        let (result, after) = self.locked(shard, work);
-        (result, self.finish(after))
+        let mut after = After::default();
+        (self.locked(shard, &mut after, work), self.finish(&mut after))
     }
 }
 
