@@ -1,0 +1,25 @@
+//! What safe code can do to the public API, though it should not.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod caches;
+mod handles;
+mod storage;
+
+use std::time::Duration;
+
+use granule::{Config, Granule, Instance};
+
+#[global_allocator]
+static ALLOC: Granule = Granule::new();
+
+/// An instance whose figures no other test moves.
+fn tenant() -> Instance {
+    Instance::new(Config::new()).unwrap()
+}
+
+/// Runs a short scenario that might hang, in a process of its own.
+fn without_hanging(scenario: impl FnOnce()) {
+    common::Process::new().deadline(Duration::from_secs(10)).run(scenario);
+}
