@@ -38,3 +38,18 @@ pub(crate) fn at_fork(before: extern "C" fn(), parent: extern "C" fn(), child: e
     #[cfg(not(unix))]
     let _ = (before, parent, child);
 }
+
+/// The process in which something was made. A forked child has a copy of it, but not its threads, and
+/// must leave its files to the parent.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Origin(u32);
+
+impl Origin {
+    pub(crate) fn here() -> Self {
+        Self(std::process::id())
+    }
+
+    pub(crate) fn is_parent(self) -> bool {
+        self.0 != std::process::id()
+    }
+}

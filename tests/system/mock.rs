@@ -16,6 +16,14 @@ pub static RANGES: AtomicUsize = AtomicUsize::new(0);
 /// The length of the standard library's own mappings, which are left alone.
 static SIGNAL_STACK: AtomicUsize = AtomicUsize::new(0);
 
+/// The calls that could have been made to fail, and the numbers of the first and the last that are.
+pub static CALLS: AtomicUsize = AtomicUsize::new(0);
+pub static FAILING: [AtomicUsize; 2] = [AtomicUsize::new(usize::MAX), AtomicUsize::new(0)];
+
+fn fails() -> bool {
+    (FAILING[0].load(Relaxed)..=FAILING[1].load(Relaxed)).contains(&CALLS.fetch_add(1, Relaxed))
+}
+
 /// The C library's own version of a function.
 fn real<F: Copy>(name: &CStr) -> F {
     // SAFETY: each caller names the function's own type.
@@ -86,7 +94,7 @@ unsafe extern "C" fn mmap64(hint: usize, len: usize, access: c_int, flags: c_int
 #[unsafe(no_mangle)]
 unsafe extern "C" fn mmap(hint: usize, len: usize, access: c_int, flags: c_int, _: c_int, _: c_long) -> *mut c_void {
     assert!(flags & (libc::MAP_ANONYMOUS | libc::MAP_FIXED) == libc::MAP_ANONYMOUS);
-    on_range(hint, len, |len| map_aligned(hint, len, access, flags)) as _
+    on_range(hint, len, |len| if fails() { refuse(libc::ENOMEM) } else { map_aligned(hint, len, access, flags) }) as _
 }
 
 #[unsafe(no_mangle)]
@@ -100,7 +108,9 @@ unsafe extern "C" fn munmap(start: usize, len: usize) -> c_int {
 unsafe extern "C" fn mremap(start: usize, len: usize, new_len: usize, flags: c_int) -> *mut c_void {
     // SAFETY: the caller's promise, and the range that it moves to was mapped for that.
     let remap = |len: usize, new_len: usize| unsafe {
-        if flags == 0 || page() == real_page() {
+        if fails() {
+            return refuse(libc::ENOMEM);
+        } else if flags == 0 || page() == real_page() {
             return syscall(libc::SYS_mremap, start, len, new_len, flags as c_long);
         }
         let to = map_aligned(0, new_len, libc::PROT_NONE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
@@ -111,6 +121,24 @@ unsafe extern "C" fn mremap(start: usize, len: usize, new_len: usize, flags: c_i
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn madvise(start: usize, len: usize, advice: c_int) -> c_int {
+    if fails() {
+        return refuse([libc::EINVAL, libc::EAGAIN][CALLS.load(Relaxed) % 2]) as c_int;
+    }
     // SAFETY: the caller's promise.
     on_range(start, len, |len| unsafe { syscall(libc::SYS_madvise, start, len, advice) }) as c_int
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn pthread_create(thread: usize, attributes: usize, body: usize, argument: usize) -> c_int {
+    let real = real::<unsafe extern "C" fn(usize, usize, usize, usize) -> c_int>(c"pthread_create");
+    // SAFETY: the caller's promise.
+    if fails() { libc::EAGAIN } else { unsafe { real(thread, attributes, body, argument) } }
+}
+
+/// Only temp space writes with this. A write that does not fail is a short one.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn pwrite64(file: c_int, bytes: usize, len: usize, at: c_long) -> c_long {
+    let len = if len > 4096 { len - 100 } else { len };
+    // SAFETY: the caller's promise.
+    if fails() { refuse(libc::ENOSPC) } else { unsafe { syscall(libc::SYS_pwrite64, file as c_long, bytes, len, at) } }
 }

@@ -79,6 +79,10 @@ pub(crate) fn spawn(body: fn()) -> bool {
         libc::pthread_attr_setstacksize(attributes.as_mut_ptr(), 2 << 20);
         libc::pthread_attr_setdetachstate(attributes.as_mut_ptr(), libc::PTHREAD_CREATE_DETACHED);
         libc::sigfillset(all.as_mut_ptr());
+        // A fault in a value's `Drop` must reach the program's handler.
+        for fault in [libc::SIGSEGV, libc::SIGBUS, libc::SIGFPE, libc::SIGILL, libc::SIGSYS] {
+            libc::sigdelset(all.as_mut_ptr(), fault);
+        }
         libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
         let mut thread = MaybeUninit::uninit();
         let result = libc::pthread_create(thread.as_mut_ptr(), attributes.as_ptr(), run, body as *mut c_void);

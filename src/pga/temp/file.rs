@@ -7,23 +7,24 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, ErrorKind};
+use crate::os::Origin;
 
 pub(super) struct TempFile {
     file: File,
     folder: PathBuf,
     /// A forked child shares the file, but not the record of what is in use.
-    process: u32,
+    origin: Origin,
 }
 
 impl TempFile {
     pub(super) fn create(folder: &Path) -> Result<Self, Error> {
         let failed = |cause| Error::io(format_args!("cannot make a temp file in {}", folder.display()), cause);
         let file = unnamed(folder).map_err(failed)?;
-        Ok(Self { file, folder: folder.into(), process: std::process::id() })
+        Ok(Self { file, folder: folder.into(), origin: Origin::here() })
     }
 
     pub(super) fn is_inherited(&self) -> bool {
-        self.process != std::process::id()
+        self.origin.is_parent()
     }
 
     fn access(&self, verb: &str, call: impl FnOnce(&File) -> io::Result<()>) -> Result<(), Error> {

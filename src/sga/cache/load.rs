@@ -142,6 +142,8 @@ impl<K: Hash + Eq, V> Cache<K, V> {
             }
             hash
         };
+        // If this future is dropped, the flight ends before the loader's `Drop` runs, which may ask for the key.
+        let mut load = pin!(load);
         let (flight, mut bytes) = loop {
             let (claim, bytes) = self.books().owner.measure(|| self.claim(hash, key));
             match claim? {
@@ -151,7 +153,6 @@ impl<K: Hash + Eq, V> Cache<K, V> {
                 Claim::Won(flight) => break (flight, bytes),
             }
         };
-        let mut load = pin!(load);
         let measured = poll_fn(|context| {
             let (poll, more) = self.books().owner.measure(|| flight.run(|| load.as_mut().poll(context)));
             bytes += more;
@@ -169,7 +170,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     {
         // SAFETY: the store has this shape, and compares only its own entries.
         unsafe {
-            let draft = Record::<K, V>::draft(&self.store, hash, key.to_owned(), None)?;
+            let draft = Record::<K, V>::draft(&self.store, hash, key.to_owned(), None, |_| ())?;
             Ok(self.store.claim(draft, hash, &mut Record::<K, V>::has_key(key)))
         }
     }
@@ -185,7 +186,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         let entry = loaded.map_err(LoadError::Loader)?;
         // SAFETY: the flight holds an entry of this type, whose value nobody reads before it lands.
         unsafe {
-            let stated = self.stated_weight(Record::<K, V>::key(flight.link()), &entry);
+            let stated = flight.run(|| self.stated_weight(Record::<K, V>::key(flight.link()), &entry));
             let weight = stated.unwrap_or((bytes.max(0) as usize).max(self.store.bare_weight));
             Record::<K, V>::value(flight.link()).write(entry.value);
             Ok(self.pinned(flight.land(&Terms { weight, objects: &entry.objects })?))

@@ -213,14 +213,8 @@ impl<K: Hash + Eq, V> Cache<K, V> {
             return Err(unweighed(&self.store));
         };
         // SAFETY: the store has this shape.
-        let draft = match unsafe { Record::draft(&self.store, hash, key, Some(entry.value)) } {
-            Ok(draft) => draft,
-            Err(error) => {
-                // The key is gone with the draft, so its hash must do.
-                self.store.invalidate(hash, &mut |_| true);
-                return Err(error);
-            }
-        };
+        let draft =
+            unsafe { Record::draft(&self.store, hash, key, Some(entry.value), |key| _ = self.invalidate(key)) }?;
         let link = draft.link();
         // SAFETY: the store compares its own entries, and only while it holds the draft.
         let is_key = &mut |other| unsafe { Record::<K, V>::key(other) == Record::<K, V>::key(link) };

@@ -21,18 +21,24 @@ impl<K, V> Record<K, V> {
     pub(super) const SHAPE: Shape =
         Shape { layout: Layout::new::<Self>(), drop: Self::drop_parts, prompt: std::mem::needs_drop::<(K, V)>() };
 
+    /// If there is no memory, `refused` gets a last look at the key.
+    ///
     /// # Safety
     /// The store must have this type's shape.
-    #[inline]
-    pub(super) unsafe fn draft(store: &Store, hash: u64, key: K, value: Option<V>) -> Result<Draft<'_>, Error> {
+    #[inline(always)]
+    pub(super) unsafe fn draft(
+        store: &Store,
+        hash: u64,
+        key: K,
+        value: Option<V>,
+        refused: impl FnOnce(&K),
+    ) -> Result<Draft<'_>, Error> {
+        let link = store.books.allocate().inspect_err(|_| refused(&key))?;
         // SAFETY: the block is new and has this type's layout, and moves do not panic.
         unsafe {
-            Draft::new(&store.books, hash, value.is_some(), |link| {
-                (&raw mut (*link.0.cast::<Self>().as_ptr()).key).write(key);
-                if let Some(value) = value {
-                    Self::value(link).write(value);
-                }
-            })
+            (&raw mut (*link.0.cast::<Self>().as_ptr()).key).write(key);
+            let filled = value.map(|value| Self::value(link).write(value)).is_some();
+            Ok(Draft::new(&store.books, link, hash, filled))
         }
     }
 

@@ -21,7 +21,7 @@ pub(super) use index::Index;
 pub(super) use node::{Link, Node};
 pub(super) use pin::{Pin, Pins};
 pub(super) use reader::Reader;
-pub(super) use retire::{Dispose, Retired};
+pub(super) use retire::{Dispose, Outcome, Retired};
 pub(super) use tally::Tally;
 #[cfg(feature = "storage")]
 pub(super) use zeroed::has_room;

@@ -74,6 +74,12 @@ impl Pin {
         self.counted()
     }
 
+    #[cfg(feature = "storage")]
+    #[inline(always)]
+    pub(crate) fn is_counted(&self) -> bool {
+        self.slot.is_none()
+    }
+
     #[inline(always)]
     pub(crate) fn link(&self) -> Link {
         self.link

@@ -88,7 +88,7 @@ impl Retired {
             match pins.hold(node) {
                 true => quietly(|| pinned.push(link)),
                 // SAFETY: it was unlinked before the fence, and nothing pins it.
-                false => unsafe { outcome.dispose(&**home, link) },
+                false => outcome.run(|| unsafe { home.dispose(link) }),
             }
         }
         if !pinned.is_empty() {
@@ -107,16 +107,14 @@ impl Retired {
     }
 }
 
-/// The first panic of a `Drop`.
-struct Outcome(Option<Box<dyn Any + Send>>);
+/// Runs users' code so that a panic in one piece does not skip the others. It keeps the first.
+#[derive(Default)]
+pub(crate) struct Outcome(Option<Box<dyn Any + Send>>);
 
 impl Outcome {
-    /// # Safety
-    /// As for [`Dispose::dispose`].
     #[inline]
-    unsafe fn dispose(&mut self, home: &dyn Dispose, link: Link) {
-        // SAFETY: the caller's promise.
-        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| unsafe { home.dispose(link) })) {
+    pub(crate) fn run(&mut self, work: impl FnOnce()) {
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
             self.0.get_or_insert(panic);
         }
     }
@@ -134,12 +132,13 @@ impl Outcome {
             unsafe {
                 home.straggling(-(link.node().weight() as isize));
                 // A pin may go inside a loader, whose weight this must not lower.
-                heap::outside(|| self.dispose(&*home, link));
+                heap::outside(|| self.run(|| home.dispose(link)));
             }
         }
     }
 
-    fn finish(self) {
+    /// Goes on with the first panic, if there was one.
+    pub(crate) fn finish(self) {
         if let Some(panic) = self.0 {
             resume_unwind(panic);
         }

@@ -106,6 +106,12 @@ impl Commons {
         quietly(|| self.members.lock().list.iter().filter_map(|member| member.store.upgrade()).collect())
     }
 
+    /// Sums what `work` gives for each cache. This thread may come to drop a cache's last handle.
+    fn each_store(&self, work: impl Fn(&Store) -> usize) -> usize {
+        let work = &work;
+        self.stores().into_iter().map(|store| contained(move || work(&store))).sum()
+    }
+
     fn sum(&self, figure: impl Fn(&Books) -> usize) -> usize {
         self.members.lock().list.iter().map(|member| figure(&member.books)).sum()
     }
@@ -169,7 +175,7 @@ impl Commons {
             }
             let excess = need.saturating_sub(usable(size.get(), 0)).max(1);
             if self.evict(excess.min((excess / 4).max(256 * KIB)), Store::evict) == 0 {
-                self.stores().iter().for_each(|store| _ = contained(|| store.collect()));
+                self.each_store(Store::collect);
                 return insist(self.used().saturating_add(more));
             }
         }
@@ -179,15 +185,16 @@ impl Commons {
     fn evict(&self, bytes: usize, how: fn(&Store, usize) -> usize) -> usize {
         let mut spent = Vec::new();
         while let Some(store) = self.choose(bytes, &spent) {
-            match contained(|| how(&store, bytes)) {
-                0 => quietly(|| spent.push(store)),
+            let books = store.books.clone();
+            match contained(move || how(&store, bytes)) {
+                0 => quietly(|| spent.push(books)),
                 freed => return freed,
             }
         }
         0
     }
 
-    fn choose(&self, bytes: usize, spent: &[Arc<Store>]) -> Option<Arc<Store>> {
+    fn choose(&self, bytes: usize, spent: &[Arc<Books>]) -> Option<Arc<Store>> {
         let Members { list, until_review } = &mut *self.members.lock();
         *until_review = until_review.checked_sub(bytes).unwrap_or_else(|| {
             for member in &mut *list {
@@ -197,7 +204,7 @@ impl Commons {
             self.size().get() / 8
         });
         let fresh = |member: &&Member| {
-            member.store.strong_count() != 0 && !spent.iter().any(|store| Arc::ptr_eq(&store.books, &member.books))
+            member.store.strong_count() != 0 && !spent.iter().any(|books| Arc::ptr_eq(books, &member.books))
         };
         loop {
             // It may have been dropped since it was counted.
@@ -209,7 +216,7 @@ impl Commons {
 
     /// Frees `bytes`, and then whatever is above `size`.
     fn shrink(&self, bytes: usize, size: usize) -> usize {
-        let mut freed: usize = self.stores().iter().map(|store| contained(|| store.collect())).sum();
+        let mut freed = self.each_store(Store::collect);
         // Threads that go on loading must not keep this one here for good.
         let goal = bytes.max(freed + self.occupied().saturating_sub(size));
         while freed < goal {
@@ -226,7 +233,7 @@ impl Commons {
 
     /// Evicts all that is neither pinned nor kept.
     pub(super) fn flush(&self) {
-        self.stores().iter().for_each(|store| _ = contained(|| store.give_back(NO_LIMIT)));
+        self.each_store(|store| store.give_back(NO_LIMIT));
     }
 
     /// Sets the account's target, past which [`Overflow`] is called, and returns it.
@@ -238,7 +245,7 @@ impl Commons {
 
     /// The bytes that are pinned and that are kept.
     pub(super) fn unevictable(&self) -> [usize; 2] {
-        [self.stores().iter().map(|store| store.pinned()).sum(), self.sum(Books::kept)]
+        [self.each_store(Store::pinned), self.sum(Books::kept)]
     }
 }
 

@@ -70,7 +70,7 @@ fn sync_folder(path: &Path) -> io::Result<()> {
 
 /// A file that no other `Exclusive` has open, in this process or another.
 #[derive(Debug)]
-pub(super) struct Exclusive(pub(super) File);
+pub(super) struct Exclusive(pub(super) File, crate::os::Origin);
 
 impl Exclusive {
     /// Opens or makes the file, and the folders above it, and makes the whole path durable. That is
@@ -84,7 +84,7 @@ impl Exclusive {
             }
             TryLockError::Error(error) => error,
         })?;
-        let file = Self(file);
+        let file = Self(file, crate::os::Origin::here());
         for (height, folder) in path.canonicalize()?.ancestors().skip(1).enumerate() {
             match sync_folder(folder).map_err(|error| (error.kind(), error)) {
                 // Such a folder is not one that this user has made.
@@ -99,6 +99,8 @@ impl Exclusive {
 impl Drop for Exclusive {
     fn drop(&mut self) {
         // Closing is not enough while a child that another thread is starting shares the descriptor.
-        drop(self.0.unlock());
+        if !self.1.is_parent() {
+            drop(self.0.unlock());
+        }
     }
 }

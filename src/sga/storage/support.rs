@@ -6,6 +6,7 @@ use std::time::Duration;
 use std::{fmt, io, thread};
 
 use crate::error::{Error, ErrorKind};
+use crate::os::Origin;
 use crate::sga::parts::quietly;
 use crate::sync::{Condvar, Mutex, MutexGuard};
 
@@ -46,23 +47,32 @@ pub(super) fn invalid(message: impl fmt::Display) -> Error {
 
 /// A writer thread, joined on drop. If the system refuses it, there is none: whoever needs a write
 /// done can also do it.
-pub(super) struct Writer(Option<thread::JoinHandle<()>>);
+pub(super) struct Writer(Option<thread::JoinHandle<()>>, Origin);
 
 impl Writer {
     pub(super) fn start(name: &str, body: impl FnOnce() + Send + 'static) -> Self {
         // A model starts its own threads.
-        if cfg!(granule_loom) {
-            return Self(None);
+        let spawn = || (!cfg!(granule_loom)).then(|| thread::Builder::new().name(name.into()).spawn(body).ok())?;
+        Self(quietly(spawn), Origin::here())
+    }
+
+    /// Whether this is a forked child, which must write nothing of its parent's as it closes.
+    pub(super) fn is_parents(&self) -> bool {
+        self.1.is_parent()
+    }
+
+    pub(super) fn join(&mut self) {
+        match self.0.take() {
+            Some(writer) if self.is_parents() => std::mem::forget(writer),
+            // If it panicked, the hook has said so.
+            Some(writer) if writer.thread().id() != thread::current().id() => drop(writer.join()),
+            _ => {}
         }
-        Self(quietly(|| thread::Builder::new().name(name.into()).spawn(body).ok()))
     }
 }
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        if let Some(writer) = self.0.take().filter(|writer| writer.thread().id() != thread::current().id()) {
-            // If it panicked, the hook has said so.
-            drop(writer.join());
-        }
+        self.join();
     }
 }

@@ -60,6 +60,13 @@ impl Books {
         }))
     }
 
+    /// The block for an entry, with nothing written.
+    #[inline]
+    pub(in crate::sga) fn allocate(&self) -> Result<Link, Error> {
+        let block = self.owner.allocate(self.shape.layout, false);
+        block.map(|block| Link(block.cast())).map_err(|refusal| heap::outside(|| refusal.into()))
+    }
+
     /// What counts against the cache's maximum.
     #[inline]
     pub(in crate::sga) fn granted(&self) -> usize {
@@ -157,23 +164,13 @@ pub(in crate::sga) struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    /// Allocates an entry, and has `write` fill in what follows its node.
-    ///
     /// # Safety
-    /// `write` must write the key, and the value if `filled` is set. It must not panic.
+    /// The caller must give up a block from [`Books::allocate`], with its key, and its value if `filled` is set.
     #[inline]
-    pub(in crate::sga) unsafe fn new(
-        books: &'a Books,
-        hash: u64,
-        filled: bool,
-        write: impl FnOnce(Link),
-    ) -> Result<Self, Error> {
-        let block = books.owner.allocate(books.shape.layout, false);
-        let link = Link(block.map_err(|refusal| heap::outside(|| Error::from(refusal)))?.cast());
-        // SAFETY: the block is new, and an entry starts with a node.
+    pub(in crate::sga) unsafe fn new(books: &'a Books, link: Link, hash: u64, filled: bool) -> Self {
+        // SAFETY: the block is the caller's, and an entry starts with a node.
         unsafe { link.0.write(Node::new(hash, if filled { FILLED } else { 0 })) };
-        write(link);
-        Ok(Self { books, link })
+        Self { books, link }
     }
 
     #[inline]

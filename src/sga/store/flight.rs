@@ -113,9 +113,12 @@ impl Store {
             }
             Err((pin, false)) => Claim::Busy(quietly(|| Box::new(Wait::new(self, shard, pin)))),
         };
-        if self.finish(&mut after) {
-            self.fit(shard, 0);
-        }
+        // This drops values, which may ask for the key.
+        let mut settle = || self.finish(&mut after) && self.fit(shard, 0);
+        match &claim {
+            Claim::Won(flight) => flight.run(settle),
+            _ => settle(),
+        };
         claim
     }
 

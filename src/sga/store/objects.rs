@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use super::Store;
 use super::shard::After;
-use crate::sga::parts::{Link, List, quietly};
+use crate::sga::parts::{Link, List, Outcome, quietly};
 use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::{Acquire, Release};
 use crate::sync::{Lock, LockGuard};
@@ -110,10 +110,12 @@ impl Objects {
                 count += usize::from(removed);
             }
         });
+        let mut outcome = Outcome::default();
         for (store, mut after) in stores {
-            store.finish(&mut after);
-            store.collect();
+            outcome.run(|| _ = store.finish(&mut after));
+            outcome.run(move || _ = store.collect());
         }
+        outcome.finish();
         count
     }
 }

@@ -7,7 +7,7 @@ use super::flight::Timer;
 use super::{AWAITED, DETACHED, IsKey, STALE, Store};
 use crate::config::KIB;
 use crate::heap;
-use crate::sga::parts::{Clock, Index, Link, List, Node, Retired, quietly};
+use crate::sga::parts::{Clock, Index, Link, List, Node, Outcome, Retired, quietly};
 use crate::sync::Lock;
 use crate::sync::atomic::Ordering::{Relaxed, Release};
 
@@ -99,13 +99,15 @@ impl Store {
     }
 
     fn finish_some(&self, after: &mut After) {
-        after.woken.drain(..).for_each(Waker::wake);
+        let mut outcome = Outcome::default();
+        after.woken.drain(..).for_each(|waker| outcome.run(|| waker.wake()));
         if after.retired.len() != 0 {
             let retired = std::mem::take(&mut after.retired);
             // SAFETY: the nodes were this store's.
-            self.books.owner.enter(|| unsafe { retired.dispose(&self.home) });
+            outcome.run(|| self.books.owner.enter(|| unsafe { retired.dispose(&self.home) }));
         }
         self.books.restate();
+        outcome.finish();
     }
 
     /// [`Store::locked`], and then [`Store::finish`].

@@ -182,7 +182,7 @@ impl Pool {
                 drop(locked);
                 self.note_hit(reader, buffer, intent);
                 return Ok(buffer);
-            } else if reader.has_pinned(buffer.link()) {
+            } else if reader.has_pinned(buffer.link()) || super::counted::contains(buffer.link()) {
                 return Err(source.misuse(key.block(), OWN_GUARD));
             } else {
                 buffer.set(WANTED);

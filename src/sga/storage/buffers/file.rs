@@ -45,7 +45,7 @@ impl std::panic::RefUnwindSafe for BlockFile {}
 struct Open {
     source: Arc<Source>,
     pool: Arc<Pool>,
-    _writer: Arc<Running>,
+    running: Arc<Running>,
     storage: Arc<Storage>,
 }
 
@@ -100,7 +100,7 @@ impl BlockFileBuilder<'_> {
             let running = self.cache.pool_for(self.pool, self.block_size)?;
             let source = running.pool.add(|number| Source::new(number, self.name, self.store, self.redo))?;
             let (pool, storage) = (running.pool.clone(), self.cache.storage.clone());
-            Ok(BlockFile(Arc::new(Open { source, pool, _writer: running, storage })))
+            Ok(BlockFile(Arc::new(Open { source, pool, running, storage })))
         })
     }
 }
@@ -149,7 +149,7 @@ impl BlockFile {
     ///
     /// # Errors
     /// As for [`read`](Self::read), if a sync has failed, or if this thread has a read guard of the
-    /// block. That is noticed for the first five guards that a thread holds; past them it waits for ever.
+    /// block.
     #[doc(alias = "current get")]
     pub fn write(&self, block: u64) -> Result<WriteGuard<'_>, Error> {
         WriteGuard::new(&self.0.pool, &self.0.source, self.key(block)?, Intent::Write)
@@ -196,6 +196,9 @@ impl BlockFile {
 
 impl Drop for Open {
     fn drop(&mut self) {
+        if self.running.writer.is_parents() {
+            return;
+        }
         self.pool.close(&self.source, |outcome| {
             if let Err(failure) = outcome {
                 self.source.redo.iter().for_each(|redo| redo.log().keep_all(&failure));

@@ -7,6 +7,7 @@ use std::{fmt, thread};
 
 use super::access::Intent;
 use super::buffer::{Buffer, Key, POISONED};
+use super::counted;
 use super::pool::Pool;
 use super::source::Source;
 use crate::error::Error;
@@ -66,7 +67,11 @@ static_assertions::assert_not_impl_any!(WriteGuard<'_>: Send);
 impl<'a> ReadGuard<'a> {
     #[inline(always)]
     pub(super) fn new(pool: &'a Pool, source: &Source, key: Key, intent: Intent) -> Result<Self, Error> {
-        Ok(Self { pin: ManuallyDrop::new(pool.pin(source, key, intent)?), pool, thread: PhantomData })
+        let pin = pool.pin(source, key, intent)?;
+        if pin.is_counted() {
+            counted::add(pin.link());
+        }
+        Ok(Self { pin: ManuallyDrop::new(pin), pool, thread: PhantomData })
     }
 
     #[inline(always)]
@@ -112,6 +117,9 @@ impl DerefMut for WriteGuard<'_> {
 impl Drop for ReadGuard<'_> {
     #[inline(always)]
     fn drop(&mut self) {
+        if self.pin.is_counted() {
+            counted::remove(self.pin.link());
+        }
         // SAFETY: the field is not used again.
         self.pool.unpin(unsafe { ManuallyDrop::take(&mut self.pin) });
     }

@@ -8,6 +8,7 @@
 
 mod access;
 mod buffer;
+mod counted;
 mod file;
 mod guard;
 mod pool;
@@ -49,12 +50,14 @@ pub(crate) struct Storage {
 /// A pool and its writer thread.
 struct Running {
     pool: Arc<Pool>,
-    _writer: Writer,
+    writer: Writer,
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.pool.stop();
+        if !self.writer.is_parents() {
+            self.pool.stop();
+        }
     }
 }
 
@@ -213,7 +216,7 @@ impl<'a> BufferCache<'a> {
         }
         let pool = Pool::open(self.sga, self.sizes, role, block_size)?;
         let shared = pool.clone();
-        let running = Arc::new(Running { pool, _writer: Writer::start("granule blocks", move || shared.run()) });
+        let running = Arc::new(Running { pool, writer: Writer::start("granule blocks", move || shared.run()) });
         let mut pools = lock(&self.storage.pools);
         pools.retain(|pool| pool.strong_count() != 0);
         quietly(|| pools.push(Arc::downgrade(&running)));
@@ -224,8 +227,13 @@ impl<'a> BufferCache<'a> {
     fn each_file(self, work: impl Fn(&Pool, &Source) -> Result<(), Error>) -> Result<(), Error> {
         let mut outcome = Ok(());
         for running in self.storage.pools() {
-            let sources: Vec<_> = quietly(|| running.pool.lock().state.sources.values().cloned().collect());
-            outcome = sources.iter().map(|source| work(&running.pool, source)).fold(outcome, Result::and);
+            // One at a time, since a file that is closed waits for whoever has its source.
+            let numbers: Vec<_> = quietly(|| running.pool.lock().state.sources.keys().copied().collect());
+            for number in numbers {
+                let source = running.pool.lock().state.sources.get(&number).cloned();
+                outcome = outcome.and(source.map_or(Ok(()), |source| work(&running.pool, &source)));
+                running.pool.wake();
+            }
         }
         outcome.and_then(|()| lock(&self.storage.lost).take().map_or(Ok(()), Err))
     }

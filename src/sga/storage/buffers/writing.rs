@@ -1,6 +1,7 @@
 //! Writing dirty blocks: from the write list, for a checkpoint, and when a file closes.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::access::HALF_CHANGED;
@@ -157,7 +158,7 @@ impl Pool {
 
     /// Checkpoints a source that nothing borrows any more, gives the outcome to `report`, and forgets
     /// the source and its blocks.
-    pub(super) fn close(&self, source: &Source, report: impl FnOnce(Result<(), Error>)) {
+    pub(super) fn close(&self, source: &Arc<Source>, report: impl FnOnce(Result<(), Error>)) {
         let locked = self.lock();
         // Any claim is that of a forgotten guard.
         for buffer in locked.keys_of(source, CLAIMED).into_iter().filter_map(|key| locked.find(key)) {
@@ -183,5 +184,9 @@ impl Pool {
             }
         }
         locked.state.sources.remove(&source.number);
+        // A checkpoint of the whole cache may have it, and the store must be closed when this returns.
+        while Arc::strong_count(source) > 1 {
+            locked = locked.sleep(None);
+        }
     }
 }

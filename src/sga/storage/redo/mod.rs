@@ -59,7 +59,7 @@ static_assertions::assert_impl_all!(RedoBuffer: Send, Sync);
 /// What the handles share. The writer thread and the instance hold only the [`Component`].
 struct Open {
     component: Arc<Component>,
-    writer: Option<Writer>,
+    writer: Writer,
 }
 
 struct Component {
@@ -144,7 +144,7 @@ impl<'a> RedoBufferBuilder<'a> {
             component.size.get_or_init(|| size);
             component.refit()?;
             let shared = component.clone();
-            let writer = Some(Writer::start("granule redo", move || shared.log.run()));
+            let writer = Writer::start("granule redo", move || shared.log.run());
             Ok(RedoBuffer(Arc::new(Open { component, writer })))
         })
     }
@@ -245,9 +245,12 @@ impl RedoBuffer {
 
 impl Drop for Open {
     fn drop(&mut self) {
+        if self.writer.is_parents() {
+            return;
+        }
         let log = &self.component.log;
         log.stop();
-        self.writer = None;
+        self.writer.join();
         // Whoever wants to know calls `flush` first.
         drop(log.commit(log.last()));
         log.close();
