@@ -23,7 +23,7 @@ pub(crate) unsafe fn alloc(layout: Layout) -> *mut u8 {
     // SAFETY: the comparison shows that there is a heap and bounds `last`; the layout is valid.
     unsafe {
         if last >= local.plain_max.get() {
-            return alloc_owned(size, align);
+            return alloc_owned(size, align, local);
         }
         match local.fast_heap.get().bins.pop(Class::fast(last)) {
             Some(block) => block.as_ptr(),
@@ -32,12 +32,13 @@ pub(crate) unsafe fn alloc(layout: Layout) -> *mut u8 {
     }
 }
 
-/// The fast path inside an owner.
+/// The fast path inside an owner. It is handed `local`: in a library's own code, the compiler saves
+/// registers around each use of a thread-local.
 #[inline(never)]
-unsafe extern "C" fn alloc_owned(size: usize, align: usize) -> *mut u8 {
+unsafe extern "C" fn alloc_owned(size: usize, align: usize, local: &Local) -> *mut u8 {
     // SAFETY: the caller's layout is valid. Below `fast_max`, only an entered owner leads here.
     unsafe {
-        match take_tagged(local(), size, align) {
+        match take_tagged(local, size, align) {
             Some(block) => block.as_ptr(),
             None => alloc_slow(size, align, false),
         }
@@ -102,7 +103,7 @@ pub(crate) unsafe fn dealloc(block: *mut u8, layout: Layout) {
     // needs checking, every small block is plain, and its layout gives its class.
     unsafe {
         if last >= heap.plain_max() {
-            return dealloc_marked(block, size, align);
+            return dealloc_marked(block, size, align, local().this.get());
         }
         if !heap.bins.push(Class::fast(last), block) {
             dealloc_slow(block, size, align);
@@ -112,14 +113,14 @@ pub(crate) unsafe fn dealloc(block: *mut u8, layout: Layout) {
 
 /// The fast path once there are owners.
 #[inline(never)]
-unsafe extern "C" fn dealloc_marked(block: *mut u8, size: usize, align: usize) {
-    let (last, local) = (last_offset(size, align), local());
+unsafe extern "C" fn dealloc_marked(block: *mut u8, size: usize, align: usize, local: Option<&Local>) {
+    let last = last_offset(size, align);
     // SAFETY: the comparison shows that there is a heap and that the block is small. It is in use,
     // so its page's mark says whether a tag precedes it.
     unsafe {
-        if last >= local.fast_max.get() {
+        let Some(local) = local.filter(|local| last < local.fast_max.get()) else {
             return dealloc_slow(block, size, align);
-        }
+        };
         let bins = &local.fast_heap.get().bins;
         if !mark_of(block).is_tagged() {
             if !bins.push(Class::fast(last), block) {

@@ -55,7 +55,9 @@ pub(crate) fn make_room() {
     let (used, peak) = (reservoir.used, reservoir.recent_peak);
     drop(reservoir);
     let process = budget::process();
-    let ceiling = (peak + peak / 10 + os::HUGE_PAGE).min(process.target()).min(process.limit());
+    // Gaps between large buffers are a greater share of a small heap, and soon filled again.
+    let gaps = (peak / 4).min(16 << 20).max(peak / 10);
+    let ceiling = (peak + gaps + os::HUGE_PAGE).min(process.target()).min(process.limit());
     // The rest of a huge page counts as dirty, and returning it would only split the page.
     let excess = (used + dirty()).saturating_sub(ceiling.max(used + os::HUGE_PAGE));
     if excess != 0 {

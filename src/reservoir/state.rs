@@ -173,7 +173,8 @@ impl Reservoir {
         let zero_from = self.space(region).zero.previous(range.end, false).saturating_sub(range.start) * SLICE;
         if self.remove(region, range.clone()) != range.len() {
             let mut dense = self.dense;
-            let resident = dense::grow(region, self.space(region), range.clone(), &mut dense);
+            let before = self.space(region).number.checked_sub(1).and_then(|number| self.regions[number]);
+            let resident = dense::grow((region, before), self.space(region), range.clone(), &mut dense);
             self.dense = dense;
             self.soil(region, resident);
         }

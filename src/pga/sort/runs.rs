@@ -64,6 +64,8 @@ impl Runs {
                 if self.batch.size() == 0 { Batch::cost(size) } else { 0 },
                 if self.output.buffer.capacity() == output { 0 } else { charged(output) },
                 2 * self.merge.growth() * Merge::SOURCE_COST,
+                // The gaps between its blocks are resident too.
+                self.area.used() / 24,
             ];
             let fits = self.area.fits(needed.into_iter().fold(0, usize::saturating_add));
             // With nothing to spill it goes on, since only a limit refuses.
