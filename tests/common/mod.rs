@@ -77,7 +77,7 @@ impl Process {
     }
 
     /// Fails the test unless `scenario` returns in time. The output is `None` in the process of
-    /// another call.
+    /// another call, and if `SKIP_PROCESSES` is set.
     pub fn run(self, scenario: impl FnOnce()) -> Option<Output> {
         let output = self.outcome(scenario)?;
         assert!(output.status.success(), "the scenario failed: {}\n{}{}", output.status, output.stdout, output.stderr);
@@ -99,6 +99,9 @@ impl Process {
                 println!("{FINISHED}");
                 std::process::exit(0);
             }
+            return None;
+        }
+        if env::var_os("SKIP_PROCESSES").is_some() {
             return None;
         }
         let thread = thread::current();
