@@ -4,8 +4,8 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::{fmt, io};
 
-use crate::config::Bytes;
 use crate::sync::per_thread;
+use crate::units::Bytes;
 
 /// What went wrong, in words that say what to do about it.
 ///

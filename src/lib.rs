@@ -52,10 +52,11 @@ mod sga;
 mod sync;
 mod tuner;
 mod uga;
+mod units;
 mod views;
 
 pub use allocator_api2;
-pub use config::{Config, GIB, KIB, MIB, Tuning};
+pub use config::{Config, Tuning};
 pub use error::{Error, ErrorKind, Shortage};
 pub use global::Granule;
 pub use heap::outside;
@@ -70,6 +71,7 @@ pub use sga::{Cache, CacheBuilder, CacheEntry, Chunk, LoadError, Pinned, Pool, P
 pub use uga::{Cursor, Dedicated, Location, Session, SessionBuilder, Tracked};
 #[cfg(feature = "tower")]
 pub use uga::{SessionFuture, SessionLayer, SessionService};
+pub use units::{GIB, KIB, MIB};
 pub use views::Report;
 
 /// The parts of a [`Report`], and what each component's `stats` returns.

@@ -23,6 +23,8 @@ mod sga;
 mod sync;
 #[path = "../../src/uga/mod.rs"]
 mod uga;
+#[path = "../../src/units.rs"]
+mod units;
 
 mod models;
 mod os;

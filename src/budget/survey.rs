@@ -7,10 +7,10 @@ use std::sync::Arc;
 use super::ledger::{self, Ledger};
 use super::slot::{Kind, NO_LIMIT, Slot, Tag};
 use super::{Account, Refusal};
-use crate::config::Bytes;
 use crate::error::{Error, ErrorKind, Shortage, with_reserve};
 use crate::os;
 use crate::sync::atomic::Ordering::Relaxed;
+use crate::units::Bytes;
 
 /// One account at one moment.
 #[derive(Clone, Debug)]

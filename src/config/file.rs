@@ -8,8 +8,9 @@ use std::str::FromStr;
 
 use super::table::{ALL, COUNT, Id};
 use super::value::Value;
-use super::{Config, MIB, excerpt, invalid};
+use super::{Config, excerpt, invalid};
 use crate::error::Error;
+use crate::units::MIB;
 
 const QUOTES: [(char, char); 4] = [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')];
 

@@ -12,8 +12,6 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub(crate) use file::read_small;
-pub(crate) use size::Bytes;
-pub use size::{GIB, KIB, MIB};
 pub(crate) use startup::Startup;
 pub(crate) use table::Id;
 use table::{ALL, COUNT};

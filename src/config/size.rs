@@ -1,13 +1,4 @@
-//! Sizes as people write and read them. Nothing here allocates.
-
-use std::fmt;
-
-/// 1,024 bytes.
-pub const KIB: usize = 1 << 10;
-/// 1,024 KiB.
-pub const MIB: usize = 1 << 20;
-/// 1,024 MiB.
-pub const GIB: usize = 1 << 30;
+//! Sizes as people write them. Nothing here allocates.
 
 const TOO_LARGE: &str = "the size is too large";
 
@@ -56,24 +47,10 @@ pub(super) fn scale(number: &str, factor: u64, divisor: u64) -> Option<u64> {
     u64::try_from(value.checked_mul(factor.into())? / divisor).ok()
 }
 
-/// Displays a count of bytes in the largest unit that fits, with one decimal where it needs it.
-pub(crate) struct Bytes(pub(crate) usize);
-
-impl fmt::Display for Bytes {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let power = (self.0.max(1).ilog2() / 10).min(4);
-        let unit = ["B", "KiB", "MiB", "GiB", "TiB"][power as usize];
-        let tenths = (self.0 as u128 * 10 + (1 << (10 * power) >> 1)) >> (10 * power);
-        match tenths % 10 {
-            0 => write!(out, "{} {unit}", tenths / 10),
-            decimal => write!(out, "{}.{decimal} {unit}", tenths / 10),
-        }
-    }
-}
-
 #[cfg(all(test, not(granule_loom)))]
 mod tests {
     use super::*;
+    use crate::units::*;
 
     #[test]
     fn sizes_parse_as_people_write_them() {

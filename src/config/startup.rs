@@ -2,8 +2,9 @@
 
 use std::ffi::CStr;
 
-use super::size::{MIB, parse_size};
+use super::size::parse_size;
 use crate::os::{self, Memory};
+use crate::units::MIB;
 
 /// A smaller limit would leave the runtime no room to start, and is surely a forgotten unit.
 const LEAST_SIZE: usize = MIB;

@@ -4,9 +4,10 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::size::{KIB, MIB, parse_size, parse_wide, scale, split_unit};
+use super::size::{parse_size, parse_wide, scale, split_unit};
 use super::startup::parse_switch;
 use crate::os;
+use crate::units::{KIB, MIB};
 
 /// A share is kept in billionths.
 pub(super) const WHOLE: u64 = 1_000_000_000;

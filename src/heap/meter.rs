@@ -12,6 +12,7 @@ use std::ptr::NonNull;
 use super::local::{Local, local};
 use super::{block, keeper};
 use crate::budget::{self, CREDIT_MAX, CREDIT_STEP, Mode, Refusal, Tag};
+use crate::error::Error;
 
 /// Who pays for a block, and what a limit means to them.
 #[derive(Clone, Copy)]
@@ -151,4 +152,10 @@ pub fn outside<R>(work: impl FnOnce() -> R) -> R {
 #[inline]
 pub(crate) fn current() -> Option<Tag> {
     Some(local().owner.get()).filter(|&owner| owner != Tag::NONE)
+}
+
+/// Puts a refusal into words. The error is the caller's, whichever owner is entered.
+#[cold]
+pub(crate) fn explain(refusal: Refusal) -> Error {
+    outside(|| refusal.into())
 }

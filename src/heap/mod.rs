@@ -38,7 +38,7 @@ pub(crate) use keeper::{
 pub(crate) use local::exit_thread;
 pub(crate) use local::is_global;
 pub use meter::outside;
-pub(crate) use meter::{Payer, current};
+pub(crate) use meter::{Payer, current, explain};
 pub(crate) use owner::Owner;
 pub(crate) use registry::thread_cost;
 #[cfg(granule_loom)]

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use crate::budget::sizes::{Plan, Role};
 use crate::budget::{Account, NO_LIMIT};
-use crate::config::{Bytes, Config, GIB, Id, KIB, MIB, Tuning, Value, invalid};
+use crate::config::{Config, Id, Tuning, Value, invalid};
 use crate::error::Error;
 use crate::heap;
 use crate::pga::{self, WorkAreaPolicy};
+use crate::units::{Bytes, GIB, KIB, MIB};
 
 const SIZES: [(Id, Role); 11] = [
     (Id::SharedPool, Role::SharedPool),

@@ -32,8 +32,8 @@ use self::grants::Grants;
 use self::temp::Temp;
 use crate::budget::Account;
 use crate::budget::sizes::Sizes;
-use crate::error::{Error, with_reserve};
-use crate::heap;
+use crate::error::Error;
+use crate::heap::bookkeeping;
 use crate::sync::Lock;
 
 /// The parameters of work areas and temp space.
@@ -83,10 +83,4 @@ impl Pga {
     pub(crate) fn stats(&self) -> PgaStats {
         bookkeeping(|| self.grants.stats(self.temp.stats()))
     }
-}
-
-/// Runs code that keeps the PGA's own records. They are no owner's, they must grow at a limit since
-/// spilling is the way out of it, and their locks are ones that a reclaimer may need.
-fn bookkeeping<R>(work: impl FnOnce() -> R) -> R {
-    heap::outside(|| heap::without_waiting(|| with_reserve(work)))
 }

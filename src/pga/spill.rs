@@ -6,8 +6,8 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use super::area::{Buffer, WorkArea};
 use super::temp::Segment;
 use crate::budget;
-use crate::config::KIB;
 use crate::error::Error;
+use crate::units::KIB;
 
 const BUFFER: usize = 32 * KIB - 8;
 

@@ -5,9 +5,9 @@ use std::ptr::NonNull;
 
 use super::region::REGION;
 use super::state::{RESERVOIR, Reservoir};
-use crate::config::Bytes;
 use crate::error::{Error, ErrorKind};
 use crate::os;
+use crate::units::Bytes;
 
 /// Whether new mappings are locked.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -19,8 +19,6 @@ pub(crate) use region::{Extent, Mark, SLICE, mark_of};
 pub(crate) use release::{hold_for_fork, make_room, release_all, tick};
 pub(crate) use state::{Claim, Holding, Source, claim, dirty, free, resize, survey, usage};
 
-/// The unit in which components are sized.
-pub(crate) const GRANULE: usize = 4 << 20;
 /// The largest extent. A region holds three, and a larger block gets a mapping of its own.
 pub(crate) const EXTENT_MAX: usize = 10 << 20;
 /// The strictest alignment of an extent.

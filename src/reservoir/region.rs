@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::ptr::NonNull;
 
-use super::GRANULE;
 use super::bitmap::Bitmap;
 use crate::budget::{SharedTag, Tag};
 use crate::os;
+use crate::units::GRANULE;
 
 /// The unit of an extent.
 pub(crate) const SLICE: usize = 16 << 10;

@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::thread::ThreadId;
 
-use super::session::{Session, explain};
+use super::Session;
 use crate::budget::{Mode, Refusal};
 use crate::error::{Error, ErrorKind, with_reserve};
 use crate::sync::per_thread;
@@ -148,7 +148,7 @@ impl Dedicated {
     /// # Errors
     /// If the pool has no room. The session stays dedicated.
     pub fn try_release(&mut self) -> Result<(), Error> {
-        self.release(Mode::Hard).map_err(explain)
+        self.release(Mode::Hard).map_err(heap::explain)
     }
 
     fn release(&mut self, mode: Mode) -> Result<(), Refusal> {

@@ -11,7 +11,7 @@ use super::state::Values;
 use super::work::Work;
 use crate::budget::{Kind, NO_LIMIT, Refusal};
 use crate::error::{Error, with_reserve};
-use crate::heap::{self, Owner};
+use crate::heap::{self, Owner, explain};
 use crate::pga::WorkAreaPolicy;
 use crate::sync::Lock;
 
@@ -127,12 +127,6 @@ impl fmt::Debug for SessionBuilder<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.debug_struct("SessionBuilder").field("name", &self.name).finish_non_exhaustive()
     }
-}
-
-/// The error is the caller's, whichever session is entered.
-#[cold]
-pub(super) fn explain(refusal: Refusal) -> Error {
-    heap::outside(|| refusal.into())
 }
 
 impl Session {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Session;
-use crate::error::{Error, with_reserve};
+use crate::error::Error;
 use crate::heap;
 use crate::pga::{TempUsage, WorkAreaBuilder, WorkAreaPolicy};
 
@@ -29,7 +29,7 @@ impl Session {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn work_area<'a>(&'a self, name: &'a str) -> WorkAreaBuilder<'a> {
-        let new_usage = || heap::outside(|| heap::without_waiting(|| with_reserve(Arc::default)));
+        let new_usage = || heap::bookkeeping(Arc::default);
         let work = &mut self.0.inner.lock().work;
         let temp = work.temp.get_or_insert_with(new_usage).clone();
         WorkAreaBuilder::new(&self.0.areas.pga, name).within(&self.0.owner, work.policy, temp)

@@ -3,7 +3,7 @@
 use super::Report;
 use super::tables::{bytes, printable};
 use crate::budget::sizes::{Advice, ComponentSize};
-use crate::reservoir::GRANULE;
+use crate::units::GRANULE;
 
 type Chart = Option<(String, String)>;
 

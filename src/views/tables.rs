@@ -2,7 +2,7 @@
 
 use super::{Holder, Report};
 use crate::budget::sizes::Advice;
-use crate::config::Bytes;
+use crate::units::Bytes;
 
 /// Lists of threads, sessions, areas and resizes show this many rows.
 const SHOWN: usize = 10;

@@ -94,6 +94,8 @@ fn a_plain_map_inside_an_area_is_counted() {
     let rows = (0u64..1_000_000)
         .take_while(|&key| area.enter(|| map.insert(key, key.to_string())).is_none() && !area.should_spill());
     assert!((5000..20_000).contains(&rows.count()));
+    area.remove_limit();
+    assert!(!area.should_spill());
     drop(map);
     assert!(area.used() == 0 && !area.should_spill());
 }

@@ -5,8 +5,8 @@ use std::sync::{Arc, Mutex};
 
 use super::{Fixture, check, spawn};
 use crate::budget::sizes::{Plan, Role};
-use crate::reservoir::GRANULE;
 use crate::sga::storage::{BlockFile, BlockStore, BufferCache};
+use crate::units::GRANULE;
 
 /// loom does not see this lock, so it adds no ordering. Block `n` starts as all `n`.
 #[derive(Clone)]

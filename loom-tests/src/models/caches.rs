@@ -38,7 +38,7 @@ impl Drop for Value {
 /// Runs `body` on a cache, with the count of its values, which must all be dropped in the end.
 fn with_cache(body: impl FnOnce(&Cache<u8, Value>, &Arc<AtomicUsize>)) {
     let (fixture, alive) = (Fixture::new(), Arc::default());
-    let cache = fixture.areas.sga.cache("").weigher(|_, _| 1000).open().unwrap();
+    let cache = fixture.areas.sga.cache("").max_size(100_000).weigher(|_, _| 1000).open().unwrap();
     body(&cache, &alive);
     drop(cache);
     assert_eq!(alive.load(Relaxed), 0, "a value was leaked, or dropped twice");

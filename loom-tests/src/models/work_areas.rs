@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::{Fixture, check, spawn};
 use crate::budget::sizes::Plan;
-use crate::config::MIB;
 use crate::pga::{WorkArea, WorkAreaBuilder};
+use crate::units::MIB;
 
 fn open(fixture: &Fixture) -> WorkArea {
     WorkAreaBuilder::new(&fixture.areas.pga, "").patience(Duration::ZERO).open().unwrap()

@@ -8,9 +8,9 @@ use super::plan::{Plan, round_down, round_up, step_of};
 use super::room::{Room, budget_of, bytes};
 use super::{Commit, Consumer, ResizeReason, Saved};
 use crate::budget::{NO_LIMIT, Tag};
-use crate::config::Bytes;
 use crate::error::{Error, ErrorKind};
 use crate::sync::atomic::Ordering::Relaxed;
+use crate::units::Bytes;
 
 /// A component that may hold more than it should, and what it is to give back at least.
 pub(super) struct Cut(Arc<Gauge>, usize);

@@ -2,12 +2,13 @@
 
 use std::sync::{Arc, Weak};
 
-use super::plan::{GRANULE, Plan, round_down, round_up, step_of};
+use super::plan::{Plan, round_down, round_up, step_of};
 use super::{ComponentSize, Resize};
 use crate::budget::pressure::Reclaim;
 use crate::budget::{NO_LIMIT, Tag};
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::Relaxed;
+use crate::units::GRANULE;
 
 /// What a component is. It decides whether it is tuned, and which parameter gives its size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

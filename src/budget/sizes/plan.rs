@@ -2,10 +2,7 @@
 
 use super::Role;
 use crate::budget::NO_LIMIT;
-use crate::config::{GIB, KIB, MIB};
-
-/// The unit of the sizes that users give.
-pub(super) const GRANULE: usize = 4 * MIB;
+use crate::units::{GIB, GRANULE, KIB};
 
 /// The modes differ only in these fields. The default is the automatic one.
 #[derive(Clone, Debug, Default)]

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use super::{Core, WorkArea};
 use crate::budget::{Account, Kind, NO_LIMIT};
-use crate::config::Bytes;
 use crate::error::{Error, ErrorKind};
-use crate::heap::Owner;
+use crate::heap::{Owner, bookkeeping};
+use crate::pga::Pga;
 use crate::pga::grants::Claim;
 use crate::pga::temp::{Spiller, TempUsage};
-use crate::pga::{Pga, bookkeeping};
+use crate::units::Bytes;
 
 /// Where the size of a [`WorkArea`] comes from.
 ///

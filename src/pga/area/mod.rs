@@ -17,9 +17,9 @@ pub(super) use operator::{Buffer, Fuse, Operator, append, charged, fitted};
 use super::grants::{Claim, Grants, Request, Shape};
 use super::stats::WorkAreaStats;
 use crate::budget::{NO_LIMIT, Refusal, Tag};
-use crate::config::KIB;
 use crate::error::Error;
-use crate::heap::{self, Owner, RawAllocator};
+use crate::heap::{self, Owner, RawAllocator, explain};
+use crate::units::KIB;
 
 /// The memory of one sort, join or other operator, which spills to temp space in place of growing.
 ///
@@ -202,6 +202,11 @@ impl WorkArea {
         self.0.ask(None, None, 0);
     }
 
+    /// Removes the limit.
+    pub fn remove_limit(&self) {
+        self.set_limit(NO_LIMIT);
+    }
+
     /// The area's sizes, and what it has spilled.
     pub fn stats(&self) -> WorkAreaStats {
         self.owner().settle();
@@ -213,11 +218,6 @@ impl WorkArea {
     pub(super) fn admit(&self, bytes: usize) -> Option<()> {
         (self.0.spillable || bytes == 0 || self.has_room(bytes)).then_some(()).ok_or_else(|| self.refuse(bytes)).ok()
     }
-}
-
-#[cold]
-fn explain(refusal: Refusal) -> Error {
-    heap::outside(|| refusal.into())
 }
 
 // SAFETY: each call is the owner's, or fails and leaves the block as it was.

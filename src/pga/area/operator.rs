@@ -6,10 +6,10 @@ use allocator_api2::vec::Vec;
 
 use super::{WorkArea, explain};
 use crate::budget::Refusal;
-use crate::config::Bytes;
 use crate::error::{Error, ErrorKind};
 use crate::pga::grants::{LEAST_BOUND, Shape};
 use crate::pga::temp::Segment;
+use crate::units::Bytes;
 
 /// A vector inside an area. It must grow only through [`WorkArea::make_room`], which can fail.
 pub(in crate::pga) type Buffer<T = u8> = Vec<T, WorkArea>;

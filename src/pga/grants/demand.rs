@@ -1,6 +1,6 @@
 //! The arithmetic of the global bound.
 
-use crate::config::KIB;
+use crate::units::KIB;
 
 /// The bound is never lower, so that every area can make progress.
 pub(in crate::pga) const LEAST_BOUND: usize = 256 * KIB;
@@ -74,7 +74,7 @@ pub(super) fn global_bound(demands: impl Iterator<Item = Demand> + Clone, room: 
 #[cfg(all(test, not(granule_loom)))]
 mod tests {
     use super::*;
-    use crate::config::MIB;
+    use crate::units::MIB;
 
     fn shares(areas: &[(Shape, usize)], room: usize) -> Vec<usize> {
         let demands = areas.iter().map(|&(shape, mib)| Demand { optimal: mib * MIB, cap: usize::MAX, shape });

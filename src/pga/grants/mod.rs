@@ -12,14 +12,13 @@ pub(super) use demand::{IO_SIZE, LEAST_BOUND, Shape};
 
 use self::demand::Demand;
 use self::table::{Entry, Table};
-use super::bookkeeping;
 use super::stats::{Passes, PgaStats, TempStats, WorkAreaStats};
 use super::temp::Spiller;
 use crate::budget::pressure::Reclaim;
 use crate::budget::sizes::{Bounds, Role, Size, Sizes};
 use crate::budget::{Account, Slot, Tag};
 use crate::error::Error;
-use crate::heap::Owner;
+use crate::heap::{Owner, bookkeeping};
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::{Condvar, Mutex, MutexGuard};

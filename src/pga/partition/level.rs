@@ -5,12 +5,12 @@
 use std::hash::{BuildHasher, Hasher, RandomState};
 
 use super::table::Table;
-use crate::config::KIB;
 use crate::error::Error;
+use crate::heap::bookkeeping;
 use crate::pga::area::{Buffer, Operator, charged, fitted};
-use crate::pga::bookkeeping;
 use crate::pga::grants::Shape;
 use crate::pga::record::{self, Run, Writer};
+use crate::units::KIB;
 
 const PARTS_MAX: usize = 32;
 const CHUNK_MAX: usize = 64 * KIB;

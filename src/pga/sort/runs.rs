@@ -8,12 +8,12 @@ use std::ops::Range;
 use super::batch::{BATCH_MAX, Batch};
 use super::key::Order;
 use super::merge::Merge;
-use crate::config::KIB;
 use crate::error::Error;
+use crate::heap::bookkeeping;
 use crate::pga::area::{Operator, WorkArea, charged, fitted};
-use crate::pga::bookkeeping;
 use crate::pga::grants::{IO_SIZE, Shape};
 use crate::pga::record::{self, Reader, Run, Writer};
+use crate::units::KIB;
 
 /// Reads shorter than this cost more than another pass.
 const LEAST_READ: usize = 8 * KIB;

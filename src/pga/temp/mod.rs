@@ -14,11 +14,11 @@ pub(super) use segment::{Segment, Spiller};
 
 use self::file::TempFile;
 use self::stripe::Stripe;
-use super::bookkeeping;
 use super::stats::{TempFolderStats, TempStats};
-use crate::config::{Bytes, KIB, MIB};
 use crate::error::{Error, ErrorKind};
+use crate::heap::bookkeeping;
 use crate::sync::Lock;
+use crate::units::{Bytes, KIB, MIB};
 
 /// What one bit of a file's bitmap stands for.
 const UNIT: u64 = 64 << 10;

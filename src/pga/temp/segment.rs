@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::stripe::GROUP;
 use super::{Extent, Temp, TempUsage, UNIT};
 use crate::error::Error;
-use crate::pga::bookkeeping;
+use crate::heap::bookkeeping;
 use crate::pga::stats::Passes;
 
 /// One area's way into temp space, and the record of what went through it.

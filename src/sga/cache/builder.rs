@@ -8,8 +8,7 @@ use super::record::Record;
 use super::{Cache, Weigher};
 use crate::budget::NO_LIMIT;
 use crate::error::{Error, ErrorKind};
-use crate::heap;
-use crate::sga::parts::quietly;
+use crate::heap::{self, bookkeeping};
 use crate::sga::pool::Commons;
 use crate::sga::store::{Shape, Store};
 
@@ -71,7 +70,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> CacheBuilde
     /// Opens a cache whose loaders allocate from its owner. `prompt` is as in [`Shape`].
     pub(in crate::sga) fn open_with(self, prompt: bool) -> Result<Cache<K, V>, Error> {
         let store = Store::open(self.pool, self.name, self.max_size, Shape { prompt, ..Record::<K, V>::SHAPE })?;
-        Ok(Cache { store, hasher: quietly(super::new_hasher), weigher: self.weigher })
+        Ok(Cache { store, hasher: bookkeeping(super::new_hasher), weigher: self.weigher })
     }
 }
 

@@ -382,6 +382,9 @@ unsafe fn free(start: *mut Bucket) {
     // SAFETY: the caller's promise. It was allocated with this layout.
     unsafe {
         if let Some((block, layout)) = NonNull::new(start).zip(Table::layout(Table::at(start).0.len())) {
+            // This shows the models that the buckets are written.
+            #[cfg(granule_loom)]
+            (1..=Table::at(start).0.len()).for_each(|at| (*start.add(at)).tags.with_mut(|tags| *tags = 0));
             Owner::free(block.cast(), layout);
         }
     }

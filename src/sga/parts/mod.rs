@@ -25,12 +25,3 @@ pub(super) use retire::{Dispose, Outcome, Retired};
 pub(super) use tally::Tally;
 #[cfg(feature = "storage")]
 pub(super) use zeroed::has_room;
-
-use crate::error::with_reserve;
-use crate::heap;
-
-/// Runs bookkeeping that allocates a little, maybe under a lock. It is charged to no owner, never
-/// waits for the reclaimers, and is not refused at the process's limit.
-pub(super) fn quietly<R>(work: impl FnOnce() -> R) -> R {
-    heap::outside(|| heap::without_waiting(|| with_reserve(work)))
-}

@@ -3,7 +3,8 @@
 use std::ptr::{self, NonNull};
 
 use super::reader::{self, Slot};
-use super::{Link, Node, quietly, retire};
+use super::{Link, Node, retire};
+use crate::heap::bookkeeping;
 use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 /// In [`Node::holds`]: the node is a straggler.
@@ -143,7 +144,7 @@ impl Pins {
             visit(slot, link);
             if let Some(link) = link {
                 if links.len() == links.capacity() {
-                    quietly(|| links.reserve(8));
+                    bookkeeping(|| links.reserve(8));
                 }
                 links.push(link);
             }

@@ -10,7 +10,8 @@ use std::ptr;
 use std::sync::atomic::AtomicU8;
 use std::time::Duration;
 
-use super::{Node, quietly};
+use super::Node;
+use crate::heap::bookkeeping;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::atomic::{self, AtomicBool, AtomicPtr, AtomicUsize};
 use crate::sync::{array_of, global, heavy_fence, light_fence, per_thread};
@@ -85,7 +86,7 @@ impl Record {
         let slots = array_of!(Slot { node: AtomicPtr::new(ptr::null_mut()), watched: AtomicBool::new(false) });
         let record =
             Self { table: AtomicPtr::new(ptr::null_mut()), slots, number: 0, taken: AtomicBool::new(true), next: None };
-        let record = Box::into_raw(quietly(|| Box::new(record)));
+        let record = Box::into_raw(bookkeeping(|| Box::new(record)));
         loop {
             let next = records().next();
             let expected = next.map_or(ptr::null_mut(), |next| ptr::from_ref(next).cast_mut());

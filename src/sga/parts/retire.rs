@@ -7,8 +7,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
 use super::pin::WATCHED;
-use super::{Link, Pins, quietly, reader};
-use crate::heap;
+use super::{Link, Pins, reader};
+use crate::heap::{self, bookkeeping};
 use crate::sync::atomic::Ordering::{AcqRel, Relaxed};
 use crate::sync::{Lock, global};
 
@@ -86,7 +86,7 @@ impl Retired {
             let node = unsafe { link.node() };
             next = node.next.get();
             match pins.hold(node) {
-                true => quietly(|| pinned.push(link)),
+                true => bookkeeping(|| pinned.push(link)),
                 // SAFETY: it was unlinked before the fence, and nothing pins it.
                 false => outcome.run(|| unsafe { home.dispose(link) }),
             }
@@ -122,7 +122,7 @@ impl Outcome {
     /// Disposes of the stragglers among `suspects` that nothing pins.
     #[cold]
     fn settle(&mut self, suspects: impl FnOnce(&mut Stragglers) -> Vec<Link>) {
-        let free = quietly(|| {
+        let free = bookkeeping(|| {
             let mut stragglers = STRAGGLERS.lock();
             let suspects = suspects(&mut stragglers);
             stragglers.review(suspects)

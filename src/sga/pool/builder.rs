@@ -5,10 +5,10 @@ use std::fmt;
 use super::{Pool, Room};
 use crate::budget::sizes::{Bounds, Role};
 use crate::budget::{Kind, NO_LIMIT};
-use crate::config::Bytes;
 use crate::error::{Error, ErrorKind};
 use crate::heap::Owner;
 use crate::sga::Sga;
+use crate::units::Bytes;
 
 /// The settings of a named [`Pool`], from [`Instance::pool`](crate::Instance::pool). Sizes round up
 /// to granules of 4 MiB. A pool with neither size borrows up to a tenth of the shared pool.

@@ -9,12 +9,11 @@ use std::sync::{Arc, Once, OnceLock, Weak};
 use crate::budget::pressure::Reclaim;
 use crate::budget::sizes::{Bounds, Role, Size, Sizes, Urgency};
 use crate::budget::{self, Account, Kind, NO_LIMIT, Slot};
-use crate::config::{KIB, MIB};
 use crate::error::Error;
-use crate::heap::{self, Owner};
-use crate::sga::parts::quietly;
+use crate::heap::{self, Owner, bookkeeping};
 use crate::sga::store::{Books, Objects, Store};
 use crate::sync::Lock;
+use crate::units::{KIB, MIB};
 
 pub(super) const NAME: &str = "shared pool";
 /// A request of this size may use the reserve.
@@ -92,7 +91,7 @@ impl Commons {
 
     pub(in crate::sga) fn join(&self, store: &Arc<Store>) {
         let member = Member { books: store.books.clone(), store: Arc::downgrade(store), hits: 0, heat: 0 };
-        quietly(|| self.members.lock().list.push(member));
+        bookkeeping(|| self.members.lock().list.push(member));
         self.watched.call_once(|| heap::watch(&self.owner, Arc::downgrade(&self.overflow) as _));
         self.aim();
     }
@@ -103,7 +102,7 @@ impl Commons {
 
     /// The open caches, oldest first.
     pub(in crate::sga) fn stores(&self) -> Vec<Arc<Store>> {
-        quietly(|| self.members.lock().list.iter().filter_map(|member| member.store.upgrade()).collect())
+        bookkeeping(|| self.members.lock().list.iter().filter_map(|member| member.store.upgrade()).collect())
     }
 
     /// Sums what `work` gives for each cache. This thread may come to drop a cache's last handle.
@@ -187,7 +186,7 @@ impl Commons {
         while let Some(store) = self.choose(bytes, &spent) {
             let books = store.books.clone();
             match contained(move || how(&store, bytes)) {
-                0 => quietly(|| spent.push(books)),
+                0 => bookkeeping(|| spent.push(books)),
                 freed => return freed,
             }
         }

@@ -8,12 +8,11 @@ use super::PoolStats;
 use super::commons::{self, Commons};
 use crate::budget::sizes::{Role, Size, Urgency};
 use crate::budget::{NO_LIMIT, Refusal};
-use crate::config::Bytes;
 use crate::error::{Error, Shortage};
-use crate::heap::{Owner, RawAllocator};
+use crate::heap::{Owner, RawAllocator, bookkeeping};
 use crate::reservoir::SLICE;
-use crate::sga::parts::quietly;
 use crate::sync::Lock;
+use crate::units::Bytes;
 
 pub(super) enum Room {
     /// The shared pool itself.
@@ -135,7 +134,7 @@ impl Inner {
     #[cold]
     pub(super) fn explain(&self, refusal: Refusal) -> Error {
         match &self.room {
-            _ if refusal.by != self.owner().tag() => quietly(|| refusal.into()),
+            _ if refusal.by != self.owner().tag() => bookkeeping(|| refusal.into()),
             Room::Shared(commons) => commons.exhausted(refusal.requested),
             Room::Own(..) => exhausted(refusal, &self.stats(), "free memory, or raise the pool's size or the target"),
             Room::Borrowed(..) => exhausted(
@@ -169,7 +168,7 @@ fn exhausted(refusal: Refusal, stats: &PoolStats, cure: &str) -> Error {
     // Free bytes are never scattered, but a large block takes whole slices, and a small one no reserve.
     let piece = (stats.free / SLICE * SLICE).max(stats.free.saturating_sub(stats.reserve).min(SLICE));
     let [pinned, kept, free, piece] = [stats.pinned, stats.kept, stats.free, piece].map(Bytes);
-    quietly(|| {
+    bookkeeping(|| {
         let error = Error::from(refusal);
         let advice = format!(
             "nothing more can be evicted: {pinned} pinned, {kept} kept, {free} free, {piece} in the largest piece; {cure}"

@@ -13,11 +13,10 @@ pub(crate) use commons::Commons;
 use inner::{Block, Inner, Room};
 pub use shared::{Chunk, SharedPool};
 
-use super::parts::quietly;
 use crate::budget::sizes::{Bounds, Role, Sizes};
 use crate::budget::{Account, Kind, NO_LIMIT, Refusal};
 use crate::error::Error;
-use crate::heap::{self, Owner};
+use crate::heap::{self, Owner, bookkeeping};
 use crate::sync::Lock;
 
 /// A part of the SGA that is an [`Allocator`](allocator_api2::alloc::Allocator): the
@@ -82,7 +81,7 @@ pub struct PoolStats {
 
 impl Pool {
     fn of(name: &str, room: Room) -> Self {
-        quietly(|| Self(Arc::new(Inner { name: name.into(), permanent: Lock::new(Vec::new()), room })))
+        bookkeeping(|| Self(Arc::new(Inner { name: name.into(), permanent: Lock::new(Vec::new()), room })))
     }
 
     /// Opens a pool that is a component of the SGA.
@@ -142,7 +141,7 @@ impl Pool {
     pub fn permanent(&self, len: usize) -> Result<&mut [u8], Error> {
         let block = Block::new(len, |layout| self.0.allocate(layout, true).map_err(|refusal| self.0.explain(refusal)))?;
         let mut bytes = block.bytes(len);
-        quietly(|| self.0.permanent.lock().push(block));
+        bookkeeping(|| self.0.permanent.lock().push(block));
         // SAFETY: the bytes are zeros that nobody else has, and are freed only with the last handle.
         Ok(unsafe { bytes.as_mut() })
     }

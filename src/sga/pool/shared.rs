@@ -9,8 +9,7 @@ use std::sync::{Arc, OnceLock};
 use super::commons::{self, Commons};
 use super::{Block, Pool, Room};
 use crate::error::Error;
-use crate::heap;
-use crate::sga::parts::quietly;
+use crate::heap::{self, bookkeeping};
 use crate::sga::{Cache, CacheBuilder, Pinned};
 
 /// The pool that an instance's caches share, from [`Instance::shared_pool`](crate::Instance::shared_pool).
@@ -141,7 +140,7 @@ impl Chunk {
     pub fn pin_or_recreate(&self, fill: impl FnOnce(&mut [u8])) -> Result<Pinned<'_, [u8]>, Error> {
         let books = self.cache.books();
         let allocate = |layout| match heap::outside(|| books.pool.fit(self.len, self.len)) {
-            true => books.owner.allocate(layout, true).map_err(|refusal| quietly(|| refusal.into())),
+            true => books.owner.allocate(layout, true).map_err(|refusal| bookkeeping(|| refusal.into())),
             false => Err(books.pool.exhausted(self.len)),
         };
         let mut made = false;

@@ -6,8 +6,8 @@ use std::time::Duration;
 use std::{fmt, io, thread};
 
 use crate::error::{Error, ErrorKind};
+use crate::heap::bookkeeping;
 use crate::os::Origin;
-use crate::sga::parts::quietly;
 use crate::sync::{Condvar, Mutex, MutexGuard};
 
 /// Keeps a value that is written often off the cache lines of others.
@@ -26,10 +26,10 @@ pub(super) fn wait<'a, T>(signal: &Condvar, guard: MutexGuard<'a, T>, most: Opti
     }
 }
 
-/// Calls a store or a sink, [`quietly`]: the reclaimer may be waiting for it, and writing is the way out
+/// Calls a store or a sink, as [`bookkeeping`]: the reclaimer may be waiting for it, and writing is the way out
 /// of a shortage. A panic becomes an error like any other.
 pub(super) fn call<T>(action: impl fmt::Display, work: impl FnOnce() -> io::Result<T>) -> Result<T, Error> {
-    quietly(|| {
+    bookkeeping(|| {
         let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
             let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
             let cause = io::Error::other(format!("it panicked: {}", text.unwrap_or("no message")));
@@ -42,7 +42,7 @@ pub(super) fn call<T>(action: impl fmt::Display, work: impl FnOnce() -> io::Resu
 }
 
 pub(super) fn invalid(message: impl fmt::Display) -> Error {
-    quietly(|| Error::new(ErrorKind::InvalidInput, message))
+    bookkeeping(|| Error::new(ErrorKind::InvalidInput, message))
 }
 
 /// A writer thread, joined on drop. If the system refuses it, there is none: whoever needs a write
@@ -53,7 +53,7 @@ impl Writer {
     pub(super) fn start(name: &str, body: impl FnOnce() + Send + 'static) -> Self {
         // A model starts its own threads.
         let spawn = || (!cfg!(granule_loom)).then(|| thread::Builder::new().name(name.into()).spawn(body).ok())?;
-        Self(quietly(spawn), Origin::here())
+        Self(bookkeeping(spawn), Origin::here())
     }
 
     /// Whether this is a forked child, which must write nothing of its parent's as it closes.

@@ -9,13 +9,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::shard::LIMBO_BYTES;
 use super::{DEPENDS, FILLED, Shape};
 use crate::budget::{Kind, Mode, NO_LIMIT};
-use crate::config::KIB;
 use crate::error::Error;
-use crate::heap::{self, Owner};
+use crate::heap::{self, Owner, bookkeeping};
 use crate::sga::advice::Sampler;
-use crate::sga::parts::{Dispose, Link, Node, Tally, quietly};
+use crate::sga::parts::{Dispose, Link, Node, Tally};
 use crate::sga::pool::Commons;
 use crate::sync::{self, Lock};
+use crate::units::KIB;
 
 /// ```text
 /// granted = the shards' allowances + straggling
@@ -47,7 +47,7 @@ impl Books {
         let owner = Owner::open(&pool.owner, Kind::Cache, name, NO_LIMIT)?;
         let [kept, straggling, stated] = [0; 3].map(AtomicUsize::new);
         let sums = Sums { granted: 0.into(), kept, straggling, stated, restating: Lock::new(()) };
-        Ok(quietly(|| {
+        Ok(bookkeeping(|| {
             Arc::new(Self {
                 tally: Tally::new(),
                 sampler: Sampler::open(pool.size(), name, &owner),
@@ -64,7 +64,7 @@ impl Books {
     #[inline]
     pub(in crate::sga) fn allocate(&self) -> Result<Link, Error> {
         let block = self.owner.allocate(self.shape.layout, false);
-        block.map(|block| Link(block.cast())).map_err(|refusal| heap::outside(|| refusal.into()))
+        block.map(|block| Link(block.cast())).map_err(heap::explain)
     }
 
     /// What counts against the cache's maximum.
@@ -110,7 +110,7 @@ impl Books {
         if self.sums.stated.load(Relaxed) == 0 && self.owner.total() >= self.granted() {
             return;
         }
-        quietly(|| {
+        bookkeeping(|| {
             let _restating = self.sums.restating.lock();
             let stated = self.sums.stated.load(Relaxed);
             let due = self.granted().saturating_sub(self.owner.used().saturating_sub(stated));

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use super::Store;
 use super::shard::Writer;
-use crate::config::{KIB, MIB};
-use crate::heap;
-use crate::sga::parts::{Link, List, Node, Pins, Verdict, quietly};
+use crate::heap::{self, bookkeeping};
+use crate::sga::parts::{Link, List, Node, Pins, Verdict};
 use crate::sync::atomic::Ordering::Relaxed;
+use crate::units::{KIB, MIB};
 
 /// The most entries that are evicted under one hold of a lock.
 const ROUND: usize = 512;
@@ -83,7 +83,7 @@ impl Store {
         let mut sample = Vec::new();
         self.sum(|writer| {
             let some = writer.evictable(None).take(SAMPLE / self.shards.len());
-            quietly(|| sample.extend(some.map(|(link, node)| (link, node.weight()))));
+            bookkeeping(|| sample.extend(some.map(|(link, node)| (link, node.weight()))));
             0
         });
         sample.sort_unstable();

@@ -11,7 +11,8 @@ use super::objects::RECORD_BYTES;
 use super::shard::{After, Writer};
 use super::{DEPENDS, DETACHED, Draft, FILLED, IsKey, Object, READY, STALE, Store, Wait, wait};
 use crate::error::Error;
-use crate::sga::parts::{Link, List, Pin, Reader, quietly};
+use crate::heap::bookkeeping;
+use crate::sga::parts::{Link, List, Pin, Reader};
 use crate::sync::atomic::Ordering::Relaxed;
 
 /// Times every load, but only some of a long run of loads that take little more than the clock does.
@@ -111,7 +112,7 @@ impl Store {
                 pin.node().touch();
                 Claim::Hit(pin)
             }
-            Err((pin, false)) => Claim::Busy(quietly(|| Box::new(Wait::new(self, shard, pin)))),
+            Err((pin, false)) => Claim::Busy(bookkeeping(|| Box::new(Wait::new(self, shard, pin)))),
         };
         // This drops values, which may ask for the key.
         let mut settle = || self.finish(&mut after) && self.fit(shard, 0);

@@ -21,14 +21,15 @@ use shard::{Shard, Writer};
 pub(super) use wait::Wait;
 
 use super::CacheStats;
-use super::parts::{Dispose, Link, List, Node, Pin, Pins, Reader, quietly};
+use super::parts::{Dispose, Link, List, Node, Pin, Pins, Reader};
 use super::pool::Commons;
 use crate::budget::NO_LIMIT;
-use crate::config::{Bytes, KIB};
 use crate::error::{Error, Shortage};
+use crate::heap::bookkeeping;
 use crate::sync::Lock;
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed};
+use crate::units::{Bytes, KIB};
 use crate::{heap, os};
 
 // A node's flags. Once it is in the index they change only under its shard's lock.
@@ -83,7 +84,7 @@ impl Store {
         // SAFETY: the block was just allocated with this layout.
         unsafe { heap::Owner::free(probe?, shape.layout) };
         let shards = 1 << (2 * os::cpus()).next_power_of_two().min(max_size / SHARD_BYTES).clamp(1, 64).ilog2();
-        let store = quietly(|| {
+        let store = bookkeeping(|| {
             Arc::new(Self {
                 shards: (0..shards).map(|_| Shard::new()).collect(),
                 home: books.clone(),
@@ -210,7 +211,7 @@ impl Store {
 
     #[cold]
     fn too_large(&self, requested: usize, limit: usize, cure: &str) -> Error {
-        quietly(|| self.refusal(requested, limit, &format!("the entry is too large to be cached; {cure}")))
+        bookkeeping(|| self.refusal(requested, limit, &format!("the entry is too large to be cached; {cure}")))
     }
 
     fn refusal(&self, requested: usize, limit: usize, advice: &str) -> Error {
@@ -227,7 +228,7 @@ impl Store {
         }
         let [pinned, kept, free] = [self.pinned(), self.books.kept(), max_size.saturating_sub(used)].map(Bytes);
         let figures = format_args!("nothing can be evicted: {pinned} pinned, {kept} kept, {free} free");
-        quietly(|| self.refusal(requested, max_size, &format!("{figures}; release entries or raise its max_size")))
+        bookkeeping(|| self.refusal(requested, max_size, &format!("{figures}; release entries or raise its max_size")))
     }
 
     #[inline]

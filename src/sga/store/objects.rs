@@ -7,7 +7,8 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use super::Store;
 use super::shard::After;
-use crate::sga::parts::{Link, List, Outcome, quietly};
+use crate::heap::bookkeeping;
+use crate::sga::parts::{Link, List, Outcome};
 use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::{Acquire, Release};
 use crate::sync::{Lock, LockGuard};
@@ -46,7 +47,7 @@ impl Records {
     }
 
     pub(super) fn add(&mut self, link: Link, objects: &[Object], store: &Arc<Store>) {
-        quietly(|| {
+        bookkeeping(|| {
             for &object in objects {
                 self.dependants.insert((object, link), Arc::downgrade(store));
                 self.dependencies.insert((link, object));
@@ -87,7 +88,7 @@ impl Objects {
     /// many entries there were.
     pub(in crate::sga) fn invalidate(&self, object: Object) -> usize {
         let (mut stores, mut count) = (Vec::<(Arc<Store>, After)>::new(), 0);
-        quietly(|| {
+        bookkeeping(|| {
             let records = &mut *self.lock();
             records.latest.truncate(REMEMBERED - 1);
             records.latest.push_front(object);

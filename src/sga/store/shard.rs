@@ -5,11 +5,11 @@ use std::task::Waker;
 
 use super::flight::Timer;
 use super::{AWAITED, DETACHED, IsKey, STALE, Store};
-use crate::config::KIB;
-use crate::heap;
-use crate::sga::parts::{Clock, Index, Link, List, Node, Outcome, Retired, quietly};
+use crate::heap::{self, bookkeeping};
+use crate::sga::parts::{Clock, Index, Link, List, Node, Outcome, Retired};
 use crate::sync::Lock;
 use crate::sync::atomic::Ordering::{Relaxed, Release};
+use crate::units::KIB;
 
 /// Removed entries are disposed of when there are this many of them, or they weigh this much.
 const LIMBO_LEN: usize = 512;
@@ -242,6 +242,6 @@ impl<'a> Writer<'a> {
     #[cold]
     fn wake(&mut self, link: Link) {
         let waiters = self.state.waiters.extract_if((link, 0)..=(link, u64::MAX), |_, _| true);
-        quietly(|| self.after.woken.extend(waiters.map(|(_, waker)| waker)));
+        bookkeeping(|| self.after.woken.extend(waiters.map(|(_, waker)| waker)));
     }
 }

@@ -7,7 +7,8 @@ use std::task::{Poll, Wake, Waker};
 
 use super::{AWAITED, DETACHED, READY, Store};
 use crate::error::{Error, ErrorKind};
-use crate::sga::parts::{Link, Pin, quietly};
+use crate::heap::bookkeeping;
+use crate::sga::parts::{Link, Pin};
 use crate::sync::{Condvar, Lock, Mutex, global, per_thread};
 
 /// A load whose loader is on this thread's stack.
@@ -93,7 +94,7 @@ impl<'a> Wait<'a> {
     /// Ready once the load is over, however it ended.
     pub(in crate::sga) fn poll(&mut self, waker: &Waker) -> Poll<Result<(), Error>> {
         if self.ticket.is_none() {
-            quietly(|| self.declare())?;
+            bookkeeping(|| self.declare())?;
         }
         let mut spare = Some(waker.clone());
         let (poll, _) = self.store.write(self.shard, |writer| {
@@ -102,7 +103,7 @@ impl<'a> Wait<'a> {
             }
             writer.state.tickets += 1;
             let key = (self.load.link(), *self.ticket.get_or_insert(writer.state.tickets));
-            spare = spare.take().and_then(|waker| quietly(|| writer.state.waiters.insert(key, waker)));
+            spare = spare.take().and_then(|waker| bookkeeping(|| writer.state.waiters.insert(key, waker)));
             Poll::Pending
         });
         poll
@@ -110,7 +111,7 @@ impl<'a> Wait<'a> {
 
     /// Sleeps until the load is over.
     pub(in crate::sga) fn block(mut self) -> Result<(), Error> {
-        let alarm = quietly(|| Arc::new(Alarm { rung: Mutex::new(false), bell: Condvar::new() }));
+        let alarm = bookkeeping(|| Arc::new(Alarm { rung: Mutex::new(false), bell: Condvar::new() }));
         match self.poll(&alarm.clone().into()) {
             Poll::Ready(result) => result,
             Poll::Pending => {

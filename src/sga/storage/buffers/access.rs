@@ -8,7 +8,8 @@ use super::buffer::{Buffer, CLAIMED, DIRTY, Key, POISONED, WAITED, WANTED, WRITI
 use super::pool::{Locked, Pool};
 use super::source::Source;
 use crate::error::{Error, ErrorKind};
-use crate::sga::parts::{Link, List, Pin, Pins, Reader, quietly};
+use crate::heap::bookkeeping;
+use crate::sga::parts::{Link, List, Pin, Pins, Reader};
 use crate::sync::atomic::AtomicBool;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::light_fence;
@@ -219,7 +220,7 @@ impl<'a> Locked<'a> {
         let buffer = self.take_unused().expect("one was provided");
         if !self.publish(buffer, key) {
             let message = format_args!("the {} has no memory for its index; raise the limit", pool.name);
-            return Err(quietly(|| Error::new(ErrorKind::LimitExceeded, message)));
+            return Err(bookkeeping(|| Error::new(ErrorKind::LimitExceeded, message)));
         }
         self.enlist(buffer, (intent == Intent::Scan).then_some(List::Cold));
         drop(self);

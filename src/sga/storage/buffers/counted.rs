@@ -2,7 +2,8 @@
 
 use std::cell::RefCell;
 
-use crate::sga::parts::{Link, quietly};
+use crate::heap::bookkeeping;
+use crate::sga::parts::Link;
 use crate::sync::per_thread;
 
 per_thread! {
@@ -11,7 +12,7 @@ per_thread! {
 
 /// While the thread exits there may be no list.
 fn with_list<R: Default>(work: impl FnOnce(&mut Vec<Link>) -> R) -> R {
-    quietly(|| COUNTED.try_with(|list| work(&mut list.borrow_mut())).unwrap_or_default())
+    bookkeeping(|| COUNTED.try_with(|list| work(&mut list.borrow_mut())).unwrap_or_default())
 }
 
 #[cold]

@@ -31,11 +31,10 @@ pub use store::{BlockStore, FileStore};
 use super::support::{Writer, invalid, lock};
 use crate::budget::Account;
 use crate::budget::sizes::{Role, Sizes};
-use crate::config::{Bytes, KIB};
 use crate::error::{Error, ErrorKind};
-use crate::heap;
-use crate::sga::parts::quietly;
+use crate::heap::{self, bookkeeping};
 use crate::sync::Mutex;
+use crate::units::{Bytes, KIB};
 
 /// An instance's pools of buffers. A pool exists while it has a file.
 pub(crate) struct Storage {
@@ -75,7 +74,7 @@ impl Storage {
     }
 
     fn pools(&self) -> Vec<Arc<Running>> {
-        quietly(|| lock(&self.pools).iter().filter_map(Weak::upgrade).collect())
+        bookkeeping(|| lock(&self.pools).iter().filter_map(Weak::upgrade).collect())
     }
 
     pub(crate) fn stats(&self) -> Vec<BufferStats> {
@@ -219,7 +218,7 @@ impl<'a> BufferCache<'a> {
         let running = Arc::new(Running { pool, writer: Writer::start("granule blocks", move || shared.run()) });
         let mut pools = lock(&self.storage.pools);
         pools.retain(|pool| pool.strong_count() != 0);
-        quietly(|| pools.push(Arc::downgrade(&running)));
+        bookkeeping(|| pools.push(Arc::downgrade(&running)));
         Ok(running)
     }
 
@@ -228,7 +227,7 @@ impl<'a> BufferCache<'a> {
         let mut outcome = Ok(());
         for running in self.storage.pools() {
             // One at a time, since a file that is closed waits for whoever has its source.
-            let numbers: Vec<_> = quietly(|| running.pool.lock().state.sources.keys().copied().collect());
+            let numbers: Vec<_> = bookkeeping(|| running.pool.lock().state.sources.keys().copied().collect());
             for number in numbers {
                 let source = running.pool.lock().state.sources.get(&number).cloned();
                 outcome = outcome.and(source.map_or(Ok(()), |source| work(&running.pool, &source)));

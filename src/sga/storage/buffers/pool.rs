@@ -15,9 +15,9 @@ use super::supply::OVERHEAD;
 use crate::budget::sizes::{Bounds, Role, Size, Sizes};
 use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::error::{Error, ErrorKind};
-use crate::heap::Owner;
+use crate::heap::{Owner, bookkeeping};
 use crate::sga::advice::Sampler;
-use crate::sga::parts::{Clock, Index, List, Pins, Tally, quietly};
+use crate::sga::parts::{Clock, Index, List, Pins, Tally};
 use crate::sga::storage::support::{Alone, lock, wait};
 use crate::sync::atomic::AtomicBool;
 use crate::sync::atomic::Ordering::Relaxed;
@@ -126,10 +126,10 @@ impl Pool {
         let state = &mut *self.lock().state;
         let mut numbers = (state.next_source..Key::FILES).chain(0..state.next_source);
         let Some(number) = numbers.find(|number| !state.sources.contains_key(number)) else {
-            return Err(quietly(|| Error::new(ErrorKind::LimitExceeded, "a million files are open; close some")));
+            return Err(bookkeeping(|| Error::new(ErrorKind::LimitExceeded, "a million files are open; close some")));
         };
         state.next_source = number + 1;
-        Ok(quietly(|| state.sources.entry(number).or_insert(Arc::new(source(number))).clone()))
+        Ok(bookkeeping(|| state.sources.entry(number).or_insert(Arc::new(source(number))).clone()))
     }
 
     pub(super) fn stats(&self) -> BufferStats {

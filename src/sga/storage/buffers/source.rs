@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::BlockStore;
 use crate::error::{Error, ErrorKind};
-use crate::sga::parts::quietly;
+use crate::heap::bookkeeping;
 use crate::sga::storage::RedoBuffer;
 use crate::sga::storage::support::{call, lock};
 use crate::sync::Mutex;
@@ -39,7 +39,7 @@ impl Source {
     /// An error about the state of one of its blocks.
     #[cold]
     pub(super) fn misuse(&self, block: u64, what: &str) -> Error {
-        quietly(|| Error::new(ErrorKind::InvalidState, format_args!("block {block} of {:?} {what}", self.name)))
+        bookkeeping(|| Error::new(ErrorKind::InvalidState, format_args!("block {block} of {:?} {what}", self.name)))
     }
 
     /// The last redo entry that a change which ends now can have logged.

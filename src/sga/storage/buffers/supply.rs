@@ -6,12 +6,11 @@ use super::buffer::{Buffer, CLAIMED, DIRTY, FAILED, Key, POISONED, SLAB, Slab, W
 use super::pool::{Locked, PARKED, Pool};
 use crate::budget::pressure::Reclaim;
 use crate::budget::sizes::{Size, Urgency};
-use crate::config::Bytes;
 use crate::error::{Error, ErrorKind};
-use crate::heap;
-use crate::reservoir::GRANULE;
-use crate::sga::parts::{Pins, Verdict, has_room, quietly};
+use crate::heap::{self, bookkeeping};
+use crate::sga::parts::{Pins, Verdict, has_room};
 use crate::sync::thread;
+use crate::units::{Bytes, GRANULE};
 
 /// What the pool's size allows for each buffer besides its block: the header, the index and a ghost.
 pub(super) const OVERHEAD: usize = 96;
@@ -63,7 +62,7 @@ impl<'a> Locked<'a> {
                 Some(Ok(slab)) => self.add(slab),
                 _ if self.state.unused.len() != 0 => {}
                 Some(Err(refusal)) => return Err(refusal),
-                None => return Err(quietly(|| self.exhausted(size))),
+                None => return Err(bookkeeping(|| self.exhausted(size))),
             }
         }
         Ok(self)
@@ -83,7 +82,7 @@ impl<'a> Locked<'a> {
         slab.buffers().iter().for_each(|buffer| self.discard(buffer));
         let slabs = &mut self.state.slabs;
         if slabs.len() == slabs.capacity() {
-            quietly(|| slabs.reserve_exact(slabs.len() / 4 + 8));
+            bookkeeping(|| slabs.reserve_exact(slabs.len() / 4 + 8));
         }
         slabs.push(slab);
     }

@@ -9,7 +9,8 @@ use super::buffer::{Buffer, CLAIMED, DIRTY, FAILED, Key, POISONED, WRITING};
 use super::pool::{Locked, PARKED, Pool};
 use super::source::Source;
 use crate::error::Error;
-use crate::sga::parts::{List, quietly};
+use crate::heap::bookkeeping;
+use crate::sga::parts::List;
 use crate::sga::storage::support::wait;
 
 /// The most blocks in one write.
@@ -45,7 +46,7 @@ impl<'a> Locked<'a> {
             return (self, None);
         }
         let (pool, key) = (self.pool, buffer.key());
-        let mut run = quietly(|| VecDeque::with_capacity(RUN));
+        let mut run = bookkeeping(|| VecDeque::with_capacity(RUN));
         run.push_back(buffer);
         // After a failure each block is tried alone, so that one bad block holds back no other.
         for side in [1, -1].into_iter().filter(|_| buffer.flags() & FAILED == 0) {
@@ -63,7 +64,8 @@ impl<'a> Locked<'a> {
         self.state.writing += 1;
         let (mut this, outcome) = self.unlocked(|| {
             // SAFETY: they are being written, so nobody can claim them.
-            let blocks: Vec<_> = quietly(|| run.iter().map(|buffer| unsafe { buffer.data(pool.block_size) }).collect());
+            let blocks: Vec<_> =
+                bookkeeping(|| run.iter().map(|buffer| unsafe { buffer.data(pool.block_size) }).collect());
             let redo = run.iter().map(|buffer| buffer.redo()).max().unwrap_or(0);
             let outcome = source.write(run[0].key().block(), &blocks, redo);
             drop(source);
@@ -99,7 +101,7 @@ impl<'a> Locked<'a> {
     /// The blocks of a source that have all of `flags`.
     fn keys_of(&self, source: &Source, flags: u8) -> Vec<Key> {
         let buffers = self.buffers().filter(|buffer| buffer.key().file() == source.number);
-        quietly(|| buffers.filter(|buffer| buffer.flags() & flags == flags).map(Buffer::key).collect())
+        bookkeeping(|| buffers.filter(|buffer| buffer.flags() & flags == flags).map(Buffer::key).collect())
     }
 }
 

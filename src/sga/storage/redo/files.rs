@@ -13,9 +13,9 @@ use std::{fmt, mem};
 use super::format::{self, HEADER, Header};
 use super::reader::Scan;
 use super::sink::{Batch, RedoSink};
-use crate::config::MIB;
 use crate::error::Error;
 use crate::sga::storage::folder::{Access, Exclusive, Folder, Medium};
+use crate::units::MIB;
 
 /// The name of a file until its header is durable.
 const UNNAMED: &str = "next.tmp";

@@ -15,7 +15,7 @@
 //! so valid entries after a bad one prove nothing, but a mark that covers the bad one does. The salt
 //! keeps an entry's bytes, or those of an older file, from passing for a mark.
 
-use crate::config::GIB;
+use crate::units::GIB;
 
 pub(super) const VERSION: u32 = 1;
 pub(super) const HEADER: usize = 32;

@@ -12,14 +12,13 @@ use super::bytes::SharedBytes;
 use super::format::{ENTRY_MAX, Frame, SEQUENCE_MAX};
 use super::ring::Ring;
 use super::sink::{Batch, RedoSink};
-use crate::config::Bytes;
 use crate::error::{Error, ErrorKind};
-use crate::heap::Owner;
-use crate::sga::parts::quietly;
+use crate::heap::{Owner, bookkeeping};
 use crate::sga::storage::support::{call, invalid, lock, wait};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use crate::sync::{Condvar, Mutex};
+use crate::units::Bytes;
 
 /// The longest that an entry waits in a ring which is not filling.
 const DELAY: Duration = Duration::from_millis(100);
@@ -152,7 +151,7 @@ impl Log {
     /// Refuses all discards from now on: a file was closed with changes that only the log has.
     pub(crate) fn keep_all(&self, cause: &Error) {
         let message = format_args!("the redo is needed to recover a file, so open the log again first: {cause}");
-        let refusal = quietly(|| Error::new(ErrorKind::InvalidState, message));
+        let refusal = bookkeeping(|| Error::new(ErrorKind::InvalidState, message));
         lock(&self.state).needed.get_or_insert(refusal);
     }
 
@@ -199,7 +198,7 @@ impl Log {
         }
         drop(state);
         self.turn_over.notify_all();
-        outcome?.map_err(|cause| quietly(|| Error::io("cannot discard old redo", cause)))
+        outcome?.map_err(|cause| bookkeeping(|| Error::io("cannot discard old redo", cause)))
     }
 
     /// The outer error is final. The inner one is that of a discard, which may be tried again.

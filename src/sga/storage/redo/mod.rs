@@ -22,10 +22,10 @@ use super::support::{Writer, invalid};
 use crate::budget::pressure::Reclaim;
 use crate::budget::sizes::{Bounds, Role, Size, Sizes};
 use crate::budget::{Account, Kind, NO_LIMIT};
-use crate::config::{Bytes, KIB};
 use crate::error::Error;
 use crate::heap::{self, Owner};
 use crate::os;
+use crate::units::{Bytes, KIB};
 
 const CAPACITY_MIN: usize = 4 * KIB;
 
