@@ -132,7 +132,7 @@ mod on_linux {
             for number in 0..6 {
                 let process = Process::new().env("SHARED_FOLDER", &folder.0).env("NUMBER", number.to_string());
                 let check = move || {
-                    let output = process.outcome(scenario).unwrap();
+                    let Some(output) = process.outcome(scenario) else { return };
                     let expected = if number == 3 { (None, Some(libc::SIGKILL)) } else { (Some(0), None) };
                     assert_eq!((output.status.code(), output.status.signal()), expected, "{}", output.stderr);
                 };

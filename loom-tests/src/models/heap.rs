@@ -9,8 +9,9 @@ const SIZE: usize = 8000;
 #[test]
 fn a_remote_free_races_with_allocation() {
     check(2, || {
-        let (first, second) = (Block::new(SIZE, 1), Block::new(SIZE, 2));
-        let other = spawn(move || drop((first, second)));
+        // The third overflows the other thread's bin, and so reaches the page.
+        let sent = [1, 2, 5].map(|fill| Block::new(SIZE, fill));
+        let other = spawn(move || drop(sent));
         let mine = (Block::new(SIZE, 3), Block::new(SIZE, 4));
         other.join().unwrap();
         heap::verify().unwrap();
@@ -75,7 +76,9 @@ fn an_idle_sweep_races_with_reopening_and_exit() {
         drop(Block::new(SIZE, 1));
         heap::sweep(Sweep::Idle);
         let sweeper = spawn(|| heap::sweep(Sweep::Idle));
+        // The first reopens the bin, and the second takes the fast paths.
         drop(Block::new(SIZE, 2));
+        drop((Block::new(SIZE, 3), Block::new(SIZE, 4)));
         heap::exit_thread();
         sweeper.join().unwrap();
         assert_all_returned();
