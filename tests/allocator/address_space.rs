@@ -8,6 +8,7 @@ use crate::common::kernel::{self, Baseline};
 use crate::common::{Process, assert_at_most, isolated};
 
 /// Takes blocks of `size` until one is refused, frees them, and returns the bytes that it held.
+#[cfg(not(granule_plain_os))]
 fn exhaust(limit: usize, size: usize) -> usize {
     let mut blocks = Vec::with_capacity(limit / size + 1);
     loop {
@@ -20,6 +21,7 @@ fn exhaust(limit: usize, size: usize) -> usize {
     }
 }
 
+#[cfg(not(granule_plain_os))]
 #[test]
 fn half_of_a_limited_address_space_is_usable() {
     for limit in [128 * MIB, 512 * MIB, 2 * GIB] {

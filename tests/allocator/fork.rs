@@ -34,6 +34,8 @@ fn amid_allocation(work: impl FnOnce()) {
     static STOP: AtomicBool = AtomicBool::new(false);
     static TRAY: Mutex<Option<Pile>> = Mutex::new(None);
 
+    // No thread is then in the first call, which a child would wait for.
+    granule::instance();
     let threads = [0, 1].map(|seed| {
         thread::spawn(move || {
             let mut rng = Rng::new(seed);

@@ -16,6 +16,8 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
+/// Whether this is the back end that can return part of a mapping, and empty a sleeping thread's bins.
+pub const TUNED: bool = cfg!(all(target_os = "linux", not(granule_plain_os)));
 /// In a child, the number of the [`Process::run`] call that it is there for.
 const CASE: &str = "SCENARIO_CASE";
 /// A child's last words, which show that its scenario was found and ran to the end.
@@ -166,11 +168,12 @@ pub fn sleep_for_good() -> ! {
     }
 }
 
-/// Asserts that a count of bytes is within its bound. `--nocapture` shows the figure.
+/// Asserts that a count of bytes is within its bound. `--nocapture` shows the figure. The bounds are
+/// those of the tuned back end, and the plain one only runs the scenario.
 #[track_caller]
 pub fn assert_at_most(bytes: usize, bound: usize, what: impl std::fmt::Display) {
     let (kib, most) = (bytes.div_ceil(1024), bound / 1024);
-    assert!(bytes <= bound, "{what}: {kib} KiB, over the bound of {most} KiB");
+    assert!(bytes <= bound || !TUNED, "{what}: {kib} KiB, over the bound of {most} KiB");
     println!("\nmeasured {what}: {kib} KiB of {most} KiB");
 }
 

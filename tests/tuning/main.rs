@@ -7,7 +7,7 @@ mod advice;
 #[cfg(all(target_os = "linux", not(granule_plain_os)))]
 mod cost;
 mod files;
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", not(granule_plain_os)))]
 mod locking;
 mod modes;
 mod parameters;

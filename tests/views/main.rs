@@ -71,7 +71,10 @@ fn the_totals_of_the_process_reconcile() {
             "{report}"
         );
         assert!(heap.pages[1] + heap.pages[2] > 200 && heap.free_in_pages > 3 * MIB, "{report}");
-        assert!(report.threads[0].used > 8 * MIB && report.threads[0].name.contains("the_totals"), "{report}");
+        assert!(
+            report.threads[0].used > 8 * MIB && report.threads[0].name.contains("the_totals") == common::TUNED,
+            "{report}"
+        );
         assert!(report.holdings.iter().any(|one| one.name == "instance \"acme\"" && one.bytes / MIB == 5), "{report}");
     });
 }

@@ -17,6 +17,7 @@ use self::stripe::Stripe;
 use super::stats::{TempFolderStats, TempStats};
 use crate::error::{Error, ErrorKind};
 use crate::heap::bookkeeping;
+use crate::os::Origin;
 use crate::sync::Lock;
 use crate::units::{Bytes, KIB, MIB};
 
@@ -73,6 +74,7 @@ pub(super) struct Temp {
     space: Lock<Space>,
     usage: TempUsage,
     written: AtomicU64,
+    origin: Origin,
 }
 
 struct Space {
@@ -86,7 +88,7 @@ struct Space {
 impl Temp {
     pub(super) fn new() -> Self {
         let space = Lock::new(Space { stripes: Vec::new(), turn: 0, quota: None, uniform: None });
-        Self { space, usage: TempUsage::default(), written: AtomicU64::new(0) }
+        Self { space, usage: TempUsage::default(), written: AtomicU64::new(0), origin: Origin::here() }
     }
 
     fn with_space<R>(&self, work: impl FnOnce(&mut Space) -> R) -> R {
@@ -135,6 +137,10 @@ impl Temp {
     }
 
     pub(super) fn trim(&self) {
+        // In a forked child, a thread that is not there may hold the lock.
+        if self.origin.is_parent() && self.space.try_lock().is_none() {
+            return;
+        }
         self.with_space(|space| {
             space.stripes.iter_mut().for_each(Stripe::shrink);
             space.stripes.iter().for_each(Stripe::punch_gaps);
