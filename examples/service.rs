@@ -112,9 +112,9 @@ fn main() -> Result<(), Box<dyn Error>> {
     phase("sorts", || service.query(2000, 40, 20).and_then(|()| service.sort(110 * MIB)))?;
     let mut users = Vec::new();
     phase("sessions", || {
-        if users.len() < 2000 {
+        if users.len() < 1000 {
             users.push(service.log_in(users.len())?);
-            if users.len() == 1000 {
+            if users.len() == 500 {
                 run_away().unwrap_or_else(|error| println!("refused: {error}"));
             }
         }

@@ -45,7 +45,9 @@ impl Damper {
         if self.since_shuttle == CALM {
             (self.since_shuttle, self.patience) = (0, (self.patience / 2).max(LEAST_PATIENCE));
         }
-        let reverses = agreement(&self.proposed, &self.moved) < 0.0;
+        // A correction that is mostly sideways is no reversal.
+        let lengths = (agreement(&self.proposed, &self.proposed) * agreement(&self.moved, &self.moved)).sqrt();
+        let reverses = agreement(&self.proposed, &self.moved) < -lengths / 2.0;
         if self.repeats < if reverses { self.patience } else { LEAST_PATIENCE } {
             return false;
         }

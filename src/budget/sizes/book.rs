@@ -131,8 +131,12 @@ impl Book {
     /// What the work areas may take from caches: a quarter of the budget, until the tuner knows better.
     /// They always have enough to spill with, and what they cannot do without.
     pub(super) fn entitlement(&self, one: &Component) -> usize {
-        let least = (self.budget() / 32).max(one.need);
+        let least = self.least_for_areas().max(one.need);
         round_up(one.share.unwrap_or(self.budget() / 4).max(least), self.step())
+    }
+
+    pub(super) fn least_for_areas(&self) -> usize {
+        round_up(self.budget() / 32, self.step())
     }
 
     /// Sizes the work areas for their demand, as far as there is room. With `cuts`, caches give way

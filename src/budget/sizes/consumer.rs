@@ -15,6 +15,8 @@ use crate::os::lock::Lock;
 /// The part of each trend that outlasts a step of the tuner.
 const SHORT_KEPT: f32 = 0.5;
 const LONG_KEPT: f32 = 0.875;
+/// A cache's long trend never shows more than this many times the requests of its short one.
+const FADED: f64 = 2.0;
 /// The seconds that a miss, and a spilled byte, are taken to cost until one has been timed.
 const MISS_COST: f64 = 10e-6;
 const SPILL_COST: f64 = 1e-9;
@@ -212,6 +214,11 @@ impl Consumer {
             let left = kept.powi(steps as i32);
             let spread = if steps == 0 { 1.0 } else { (1.0 - left) / (1.0 - kept) / steps as f32 };
             curve.blend(left, &fresh, weight * spread);
+        }
+        // Hits are so quick that a busy past would outweigh the present for a long time.
+        let [short, long] = trends.seconds(0);
+        if steps != 0 && !self.is_work_areas() && long > FADED * short {
+            trends.long.blend((FADED * short / long) as f32, &Curve::EMPTY, 0.0);
         }
         if let timed @ 1.. = read(timed) {
             let kept = if steps == 0 { 1.0 } else { f64::from(LONG_KEPT) };

@@ -7,7 +7,7 @@ use super::book::{Book, Cut};
 use super::component::Gauge;
 use super::plan::round_down;
 use super::room::bytes;
-use super::{Consumer, ResizeReason, Sizes};
+use super::{Consumer, RESERVE_PART, ResizeReason, Role, Sizes};
 use crate::budget::NO_LIMIT;
 
 /// A tuned component that has consumers.
@@ -63,9 +63,12 @@ impl Book {
             // Sessions and chunks in a pool are not the tuner's to move.
             let held: usize = consumers.iter().map(|consumer| consumer.size()).sum();
             let other = if one.in_sga() { one.used().saturating_sub(held) } else { 0 };
+            // Nor can caches fill the reserve. Work areas take their least whenever they run.
+            let other = other + if one.gauge.role == Role::SharedPool { one.size() / RESERVE_PART } else { 0 };
+            let floor = if one.in_sga() { one.floor } else { one.floor.max(self.least_for_areas()) };
             let size = if one.in_sga() { one.size() } else { one.share.unwrap_or(one.size()) };
             unheld += one.size() - size;
-            let [size, floor, ceiling] = [size, one.floor, one.ceiling].map(|bytes| bytes.saturating_sub(other));
+            let [size, floor, ceiling] = [size, floor, one.ceiling].map(|bytes| bytes.saturating_sub(other));
             let busy = one.demand != 0;
             stalls.push(Stall { gauge: one.gauge.clone(), size, floor, ceiling, busy, consumers });
         }

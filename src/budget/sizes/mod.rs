@@ -38,6 +38,9 @@ use super::pressure::Reclaim;
 use crate::error::Error;
 use crate::sync::Lock;
 
+/// The part of the shared pool that is kept for large requests.
+pub(crate) const RESERVE_PART: usize = 20;
+
 /// Runs code whose allocations are charged to no owner, and never wait for a reclaimer.
 pub(crate) type Shelter = fn(&mut dyn FnMut());
 

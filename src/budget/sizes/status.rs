@@ -87,7 +87,8 @@ pub enum ResizeReason {
 
 /// What a cache, or the work areas, would have done with less or more memory.
 ///
-/// It covers the work since the start, but each step of the tuner forgets an eighth of it.
+/// It covers the work since the start, but each step of the tuner forgets an eighth of it, or more
+/// once a cache has gone quiet.
 ///
 /// ```
 /// for advice in granule::instance().report().advice {

@@ -7,7 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Once, OnceLock, Weak};
 
 use crate::budget::pressure::Reclaim;
-use crate::budget::sizes::{Bounds, Role, Size, Sizes, Urgency};
+use crate::budget::sizes::{Bounds, RESERVE_PART, Role, Size, Sizes, Urgency};
 use crate::budget::{self, Account, Kind, NO_LIMIT, Slot};
 use crate::error::Error;
 use crate::heap::{self, Owner, bookkeeping};
@@ -21,12 +21,12 @@ const LARGE: usize = 4400;
 
 /// The size that holds `bytes` beside a reserve of 5%.
 fn with_reserve(bytes: usize) -> usize {
-    bytes.saturating_add(bytes / 19)
+    bytes.saturating_add(bytes / (RESERVE_PART - 1))
 }
 
 /// The part of `size` that a request of `bytes` may use.
 pub(super) fn usable(size: usize, bytes: usize) -> usize {
-    if bytes >= LARGE { size } else { size - size / 20 }
+    if bytes >= LARGE { size } else { size - size / RESERVE_PART }
 }
 
 struct Member {
