@@ -87,6 +87,9 @@ impl Step {
     }
 }
 
+/// A version and a block.
+type Value = (usize, Option<Block<Global>>);
+
 struct Machine {
     memory: Instance,
     sessions: [Session; 3],
@@ -94,10 +97,10 @@ struct Machine {
     plain: [Option<Block<Global>>; 16],
     owned: [Option<Block<Session>>; 16],
     arena: Arena,
-    cache: Cache<u8, (usize, Option<Block<Global>>)>,
+    cache: Cache<u8, Value>,
     /// The version that each key has, if it is cached.
     versions: HashMap<u8, usize>,
-    pins: [Option<Pinned<'static, (usize, Option<Block<Global>>)>>; 8],
+    pins: [Option<Pinned<'static, Value>>; 8],
 }
 
 /// Allocates, resizes and frees in an arena.
