@@ -13,7 +13,8 @@
 //! ```
 //!
 //! That one line is all that a program needs for the speed. The rest is there when it wants to know, or
-//! to bound, where its memory goes. Everything is opened from an [`Instance`], by a builder.
+//! to bound, where its memory goes. Caches, sessions, pools and work areas are opened from an
+//! [`Instance`], each by a builder.
 //!
 //! | to | use |
 //! |---|---|
@@ -39,6 +40,7 @@
 //! | `checked` | Aborts on a double free, a wrong layout, a foreign pointer and a write after free. It is slow. |
 #![cfg_attr(feature = "nightly", feature(allocator_api))]
 
+mod bitmap;
 mod budget;
 mod config;
 mod error;
@@ -47,10 +49,12 @@ mod heap;
 mod instance;
 mod os;
 mod pga;
+mod pressure;
 mod reservoir;
 mod sga;
+mod sizing;
 mod sync;
-mod tuner;
+mod temp;
 mod uga;
 mod units;
 mod views;
@@ -68,17 +72,21 @@ pub use pga::{
 #[cfg(feature = "storage")]
 pub use sga::storage;
 pub use sga::{Cache, CacheBuilder, CacheEntry, Chunk, LoadError, Pinned, Pool, PoolBuilder, SharedPool};
-pub use uga::{Cursor, Dedicated, Location, Session, SessionBuilder, Tracked};
 #[cfg(feature = "tower")]
-pub use uga::{SessionFuture, SessionLayer, SessionService};
+pub use uga::SessionFuture;
+#[cfg(feature = "tower")]
+pub use uga::SessionLayer;
+#[cfg(feature = "tower")]
+pub use uga::SessionService;
+pub use uga::{Cursor, Dedicated, Location, Session, SessionBuilder, Tracked};
 pub use units::{GIB, KIB, MIB};
 pub use views::Report;
 
 /// The parts of a [`Report`], and what each component's `stats` returns.
 pub mod report {
-    pub use crate::budget::sizes::{Advice, ComponentSize, Outcome, Resize, ResizeReason};
     pub use crate::instance::Cost;
     pub use crate::pga::{Passes, PgaStats, TempFolderStats, TempStats, WorkAreaStats};
     pub use crate::sga::{CacheStats, PoolStats};
+    pub use crate::sizing::{Advice, ComponentSize, Outcome, Resize, ResizeReason};
     pub use crate::views::{HeapStats, Holder, Holding, Summary};
 }

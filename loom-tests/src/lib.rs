@@ -5,6 +5,8 @@
 #![cfg(test)]
 #![allow(dead_code, unused_imports, unused_macros, reason = "the models use a part of the crate")]
 
+#[path = "../../src/bitmap.rs"]
+mod bitmap;
 #[path = "../../src/budget/mod.rs"]
 mod budget;
 #[path = "../../src/config/mod.rs"]
@@ -15,12 +17,18 @@ mod error;
 mod heap;
 #[path = "../../src/pga/mod.rs"]
 mod pga;
+#[path = "../../src/pressure/mod.rs"]
+mod pressure;
 #[path = "../../src/reservoir/mod.rs"]
 mod reservoir;
 #[path = "../../src/sga/mod.rs"]
 mod sga;
-#[path = "../../src/sync.rs"]
+#[path = "../../src/sizing/mod.rs"]
+mod sizing;
+#[path = "../../src/sync/mod.rs"]
 mod sync;
+#[path = "../../src/temp/mod.rs"]
+mod temp;
 #[path = "../../src/uga/mod.rs"]
 mod uga;
 #[path = "../../src/units.rs"]
@@ -28,4 +36,3 @@ mod units;
 
 mod models;
 mod os;
-mod primitives;

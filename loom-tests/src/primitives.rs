@@ -1,25 +1,27 @@
 //! loom's side of `sync`.
 
 pub(crate) use loom::cell::UnsafeCell;
-pub(crate) use loom::sync::{Condvar, Mutex, MutexGuard, MutexGuard as LockGuard, atomic};
+pub(crate) use loom::sync::{
+    Condvar as RawCondvar, Mutex as RawMutex, MutexGuard as RawMutexGuard, MutexGuard as RawGuard, atomic,
+};
 pub(crate) use loom::thread;
 
-pub(crate) struct Lock<T>(Mutex<T>);
+pub(crate) struct RawLock<T>(RawMutex<T>);
 
-impl<T> Lock<T> {
+impl<T> RawLock<T> {
     pub(crate) fn new(value: T) -> Self {
-        Self(Mutex::new(value))
+        Self(RawMutex::new(value))
     }
 
-    pub(crate) fn lock(&self) -> LockGuard<'_, T> {
+    pub(crate) fn lock(&self) -> RawGuard<'_, T> {
         self.0.lock().unwrap()
     }
 
-    pub(crate) fn try_lock(&self) -> Option<LockGuard<'_, T>> {
+    pub(crate) fn try_lock(&self) -> Option<RawGuard<'_, T>> {
         self.0.try_lock().ok()
     }
 
-    pub(crate) unsafe fn assume_held(&self) -> LockGuard<'_, T> {
+    pub(crate) unsafe fn assume_held(&self) -> RawGuard<'_, T> {
         unreachable!("no model forks");
     }
 
@@ -51,7 +53,7 @@ impl<T> std::ops::Deref for Global<T> {
 macro_rules! global {
     ($($(#[$meta:meta])* $vis:vis static $name:ident: $type:ty = $value:expr;)+) => {$(
         $(#[$meta])*
-        $vis static $name: $crate::primitives::Global<$type> = $crate::primitives::Global({
+        $vis static $name: $crate::sync::models::Global<$type> = $crate::sync::models::Global({
             static LAZY: loom::lazy_static::Lazy<$type> =
                 loom::lazy_static::Lazy { init: || $value, _p: std::marker::PhantomData };
             &LAZY
@@ -75,4 +77,7 @@ macro_rules! array_of {
     };
 }
 
-pub(crate) use {array_of, const_fn, global, per_thread};
+pub(crate) use array_of;
+pub(crate) use const_fn;
+pub(crate) use global;
+pub(crate) use per_thread;

@@ -4,15 +4,17 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use super::balance::{give_shared, this_thread};
-use super::slot::{Kind, NO_LIMIT, Slot, Tag};
-use super::{Mode, Refusal, ledger, pressure};
+use super::refusal::{Mode, NO_LIMIT, Refusal};
+use super::slot::{AccountSlot, Kind};
+use super::tag::Tag;
+use super::{alert, ledger};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// An open account. Dropping it closes it. Accounts may be dropped in any order: one stays in the
 /// tree until its children are gone, and an instance until its last block is freed.
 pub(crate) struct Account {
     tag: Tag,
-    slot: &'static Slot,
+    slot: &'static AccountSlot,
 }
 
 static_assertions::assert_impl_all!(Account: Send, Sync);
@@ -34,7 +36,7 @@ impl Account {
 
     /// Opens an account under this one.
     pub(crate) fn open(&self, kind: Kind, mut name: Option<Arc<str>>, limit: usize) -> Result<Self, Refusal> {
-        let slot = ledger::lock().open(self.slot, kind, &mut name).ok_or(Refusal::system(size_of::<Slot>()))?;
+        let slot = ledger::lock().open(self.slot, kind, &mut name).ok_or(Refusal::system(size_of::<AccountSlot>()))?;
         slot.limit.store(limit, Relaxed);
         Ok(Self { tag: slot.tag(), slot })
     }
@@ -55,7 +57,7 @@ impl Account {
         let aggregate = ledger.open(instance.slot, Kind::Aggregate, &mut None);
         ledger.links(instance.slot).aggregate = aggregate;
         drop(ledger);
-        aggregate.map(|_| instance).ok_or(Refusal::system(size_of::<Slot>()))
+        aggregate.map(|_| instance).ok_or(Refusal::system(size_of::<AccountSlot>()))
     }
 
     #[inline]
@@ -84,16 +86,16 @@ impl Account {
             ledger.collect_spare(self.slot, 0);
             ledger.raise(self.slot, Refusal::at(self.slot, 0));
         }
-        pressure::rearm(self.slot);
+        alert::rearm(self.slot);
     }
 
     pub(crate) fn set_target(&self, target: usize) {
         self.target.store(target, Relaxed);
-        pressure::rearm(self.slot);
+        alert::rearm(self.slot);
     }
 
     /// For an instance or the process: the sum over its sessions, threads and work areas.
-    pub(crate) fn aggregate(&self) -> &'static Slot {
+    pub(crate) fn aggregate(&self) -> &'static AccountSlot {
         ledger::lock().links(self.slot).aggregate.unwrap_or(self.slot)
     }
 
@@ -186,9 +188,9 @@ impl Account {
 }
 
 impl Deref for Account {
-    type Target = Slot;
+    type Target = AccountSlot;
     #[inline]
-    fn deref(&self) -> &Slot {
+    fn deref(&self) -> &AccountSlot {
         self.slot
     }
 }

@@ -1,11 +1,17 @@
 //! Charges and credits. Each tries the cheapest of three balances that can serve it: the home
 //! thread's, with no atomic operation; the account's spare, with one; the ledger, under its lock.
 
-use super::slot::{Kind, LOW, Slot, Tag};
-use super::{Mode, Refusal, ledger, pressure};
+use super::refusal::{Mode, Refusal};
+use super::slot::{AccountSlot, Kind};
+use super::tag::{LOW, Tag};
+use super::{alert, ledger};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::per_thread;
 
+/// An account may keep this part of what it holds as spare.
+const SLACK_PART: usize = 4;
+/// A charge prepays at most this part of the room that its limits leave.
+const AHEAD_PART: usize = 16;
 /// The most that a thread draws ahead of its need.
 pub(crate) const CREDIT_STEP: usize = 16 << 10;
 /// The most credit that a thread keeps for one account.
@@ -26,12 +32,12 @@ pub(super) fn this_thread() -> usize {
 
 /// How much spare an account may keep: little beside what it holds, so that sums stay honest.
 #[inline]
-fn slack(slot: &Slot) -> usize {
-    (slot.held.load(Relaxed) / 4).clamp(SLACK_MIN, SLACK_MAX)
+fn slack(slot: &AccountSlot) -> usize {
+    (slot.held.load(Relaxed) / SLACK_PART).clamp(SLACK_MIN, SLACK_MAX)
 }
 
 #[inline]
-fn is_home(tag: Tag, slot: &Slot) -> bool {
+fn is_home(tag: Tag, slot: &AccountSlot) -> bool {
     slot.home.load(Relaxed) == this_thread() && tag.matches(slot.word.load(Relaxed))
 }
 
@@ -54,7 +60,7 @@ pub(crate) fn draw(tag: Tag, need: usize, extra: usize, mode: Mode) -> Result<us
 }
 
 #[inline]
-fn draw_shared(tag: Tag, slot: &'static Slot, need: usize, extra: usize, mode: Mode) -> Result<usize, Refusal> {
+fn draw_shared(tag: Tag, slot: &'static AccountSlot, need: usize, extra: usize, mode: Mode) -> Result<usize, Refusal> {
     let mut drawn = 0;
     let take = |word: u64| {
         drawn = ((word & LOW) as usize).min(need.saturating_add(extra));
@@ -67,7 +73,13 @@ fn draw_shared(tag: Tag, slot: &'static Slot, need: usize, extra: usize, mode: M
 }
 
 #[inline(never)]
-fn draw_from_ledger(tag: Tag, slot: &'static Slot, need: usize, extra: usize, mode: Mode) -> Result<usize, Refusal> {
+fn draw_from_ledger(
+    tag: Tag,
+    slot: &'static AccountSlot,
+    need: usize,
+    extra: usize,
+    mode: Mode,
+) -> Result<usize, Refusal> {
     let mut ledger = ledger::lock();
     if !tag.is_live() {
         let heir = ledger.instance_of(slot);
@@ -85,14 +97,14 @@ fn draw_from_ledger(tag: Tag, slot: &'static Slot, need: usize, extra: usize, mo
     }
     let kind = ledger.links(slot).kind;
     if matches!(kind, Kind::Pool | Kind::Cache | Kind::WorkArea) {
-        pressure::note_stock();
+        alert::note_stock();
     }
     // Growing small accounts double their balance. Near a limit, all of them prepay less and less.
     let wish = match kind {
         Kind::Thread => slack(slot),
         _ => slack(slot).max(slot.held.load(Relaxed).min(extra)),
     };
-    let ahead = wish.min(room.saturating_sub(need) / 16);
+    let ahead = wish.min(room.saturating_sub(need) / AHEAD_PART);
     ledger.adjust(slot, (need + ahead) as isize);
     if ahead > extra {
         slot.word.fetch_add((ahead - extra) as u64, Relaxed);
@@ -121,7 +133,7 @@ pub(crate) fn give(tag: Tag, mut bytes: usize) {
 }
 
 #[inline]
-pub(super) fn give_shared(tag: Tag, slot: &'static Slot, bytes: usize) {
+pub(super) fn give_shared(tag: Tag, slot: &'static AccountSlot, bytes: usize) {
     // Above its limit an account keeps no spare, which a hard charge could otherwise spend.
     let most = if slot.total() > slot.limit() { 0 } else { 2 * slack(slot) as u64 };
     let add = |word: u64| (tag.matches(word) && (word & LOW) + bytes as u64 <= most).then(|| word + bytes as u64);
@@ -131,7 +143,7 @@ pub(super) fn give_shared(tag: Tag, slot: &'static Slot, bytes: usize) {
 }
 
 #[inline(never)]
-fn give_to_ledger(tag: Tag, slot: &'static Slot, bytes: usize) {
+fn give_to_ledger(tag: Tag, slot: &'static AccountSlot, bytes: usize) {
     let mut ledger = ledger::lock();
     if tag.is_live() {
         ledger.adjust(slot, -(bytes as isize));

@@ -4,25 +4,27 @@
 
 use std::sync::Arc;
 
-use super::slot::{self, FIXED_SLOTS, GENERATION, Kind, LOW, Link, Links, NO_LIMIT, Slot, Tag};
-use super::{Refusal, pressure};
+use super::refusal::{NO_LIMIT, Refusal};
+use super::slot::{AccountSlot, FIXED_SLOTS, Kind, SlotLink, SlotLinks};
+use super::tag::{GENERATION, LOW, Tag};
+use super::{alert, slot};
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::sync::{Lock, LockGuard, global};
+use crate::sync::{RawGuard, RawLock, global};
 
-/// Holding a `&mut Ledger` is the right to touch every slot's [`Links`].
+/// Holding a `&mut Ledger` is the right to touch every slot's [`SlotLinks`].
 pub(super) struct Ledger {
     /// Slots that no stale tag names, which any instance may take.
-    unused: Link,
+    unused: SlotLink,
     /// How many slots exist, or 0 before the fixed ones are linked.
     made: u32,
 }
 
 global! {
-    static LEDGER: Lock<Ledger> = Lock::new(Ledger { unused: None, made: 0 });
+    static LEDGER: RawLock<Ledger> = RawLock::new(Ledger { unused: None, made: 0 });
 }
 
 #[inline]
-pub(super) fn lock() -> LockGuard<'static, Ledger> {
+pub(super) fn lock() -> RawGuard<'static, Ledger> {
     let mut ledger = LEDGER.lock();
     if ledger.made == 0 {
         ledger.plant();
@@ -31,7 +33,7 @@ pub(super) fn lock() -> LockGuard<'static, Ledger> {
 }
 
 /// # Safety
-/// As for `Lock::hold_for_fork`.
+/// As for `RawLock::hold_for_fork`.
 pub(crate) unsafe fn hold_for_fork(held: bool) {
     // SAFETY: the caller's promise.
     unsafe { LEDGER.hold_for_fork(held) }
@@ -39,7 +41,7 @@ pub(crate) unsafe fn hold_for_fork(held: bool) {
 
 impl Ledger {
     #[inline]
-    pub(super) fn links<'a>(&'a mut self, slot: &'a Slot) -> &'a mut Links {
+    pub(super) fn links<'a>(&'a mut self, slot: &'a AccountSlot) -> &'a mut SlotLinks {
         // SAFETY: there is one ledger, and it stays borrowed for as long as the result lives.
         slot.links.with_mut(|links| unsafe { &mut *links })
     }
@@ -56,28 +58,28 @@ impl Ledger {
         }
     }
 
-    pub(super) fn instance_of(&mut self, slot: &'static Slot) -> &'static Slot {
+    pub(super) fn instance_of(&mut self, slot: &'static AccountSlot) -> &'static AccountSlot {
         self.links(slot).instance.unwrap_or(Tag::PROCESS.slot())
     }
 
     /// The aggregate account that counts what `slot` holds itself.
-    pub(super) fn aggregate_of(&mut self, slot: &'static Slot) -> Link {
+    pub(super) fn aggregate_of(&mut self, slot: &'static AccountSlot) -> SlotLink {
         let instance = self.instance_of(slot);
         self.links(slot).kind.is_aggregated().then(|| self.links(instance).aggregate)?
     }
 
     /// The next account that a charge reaches. Charges stop below the root.
     #[inline]
-    pub(super) fn above(&mut self, slot: &'static Slot) -> Link {
+    pub(super) fn above(&mut self, slot: &'static AccountSlot) -> SlotLink {
         self.links(slot).parent.filter(|parent| !parent.is_process())
     }
 
-    pub(super) fn is_under(&mut self, slot: &'static Slot, ancestor: &Slot) -> bool {
+    pub(super) fn is_under(&mut self, slot: &'static AccountSlot, ancestor: &AccountSlot) -> bool {
         std::iter::successors(Some(slot), |&node| self.links(node).parent).any(|node| node.is(ancestor))
     }
 
     /// Visits `top` and its descendants, parents first. `visit` must not change the tree's shape.
-    pub(super) fn walk(&mut self, top: &'static Slot, mut visit: impl FnMut(&mut Self, &'static Slot)) {
+    pub(super) fn walk(&mut self, top: &'static AccountSlot, mut visit: impl FnMut(&mut Self, &'static AccountSlot)) {
         let mut node = top;
         loop {
             visit(self, node);
@@ -92,7 +94,7 @@ impl Ledger {
     }
 
     /// Changes what `slot` holds itself, and every sum that includes it.
-    pub(super) fn adjust(&mut self, slot: &'static Slot, change: isize) {
+    pub(super) fn adjust(&mut self, slot: &'static AccountSlot, change: isize) {
         if change == 0 {
             return;
         }
@@ -103,7 +105,7 @@ impl Ledger {
         }
     }
 
-    fn adjust_totals(&mut self, mut node: Link, change: isize) {
+    fn adjust_totals(&mut self, mut node: SlotLink, change: isize) {
         while let Some(slot) = node {
             adjust_total(slot, change);
             node = self.above(slot);
@@ -111,14 +113,14 @@ impl Ledger {
     }
 
     /// Uncharges all of the spare bytes but `keep`.
-    pub(super) fn collect_spare(&mut self, slot: &'static Slot, keep: usize) {
+    pub(super) fn collect_spare(&mut self, slot: &'static AccountSlot, keep: usize) {
         let trim = |word: u64| (word & LOW > keep as u64).then_some(word & !LOW | keep as u64);
         if let Ok(word) = slot.word.fetch_update(Relaxed, Relaxed, trim) {
             self.adjust(slot, -(((word & LOW) as usize - keep) as isize));
         }
     }
 
-    fn link(&mut self, slot: &'static Slot, parent: &'static Slot) {
+    fn link(&mut self, slot: &'static AccountSlot, parent: &'static AccountSlot) {
         let next = self.links(parent).child.replace(slot);
         let links = self.links(slot);
         (links.parent, links.previous, links.next) = (Some(parent), None, next);
@@ -127,8 +129,8 @@ impl Ledger {
         }
     }
 
-    fn unlink(&mut self, slot: &'static Slot) -> Link {
-        let Links { parent, previous, next, .. } = *self.links(slot);
+    fn unlink(&mut self, slot: &'static AccountSlot) -> SlotLink {
+        let SlotLinks { parent, previous, next, .. } = *self.links(slot);
         match previous {
             Some(previous) => self.links(previous).next = next,
             None => self.links(parent?).child = next,
@@ -140,7 +142,7 @@ impl Ledger {
     }
 
     /// Adds an account under `parent`, and moves `name` into it. `None` if the system refuses memory.
-    pub(super) fn open(&mut self, parent: &'static Slot, kind: Kind, name: &mut Option<Arc<str>>) -> Link {
+    pub(super) fn open(&mut self, parent: &'static AccountSlot, kind: Kind, name: &mut Option<Arc<str>>) -> SlotLink {
         let instance = self.instance_of(parent);
         let slot = match self.links(instance).unused.filter(|_| kind != Kind::Instance) {
             Some(slot) => {
@@ -165,7 +167,7 @@ impl Ledger {
         Some(slot)
     }
 
-    fn take_unused(&mut self) -> Link {
+    fn take_unused(&mut self) -> SlotLink {
         if let Some(slot) = self.unused {
             self.unused = self.links(slot).next;
             return Some(slot);
@@ -175,7 +177,7 @@ impl Ledger {
     }
 
     /// Hangs `slot` and all that it is charged under another parent.
-    pub(super) fn move_to(&mut self, slot: &'static Slot, parent: &'static Slot) {
+    pub(super) fn move_to(&mut self, slot: &'static AccountSlot, parent: &'static AccountSlot) {
         let total = slot.total() as isize;
         let from = self.above(slot);
         self.adjust_totals(from, -total);
@@ -187,7 +189,7 @@ impl Ledger {
     }
 
     /// Makes the account's tags stale, and moves what is still in use to its instance.
-    pub(super) fn close(&mut self, slot: &'static Slot) {
+    pub(super) fn close(&mut self, slot: &'static AccountSlot) {
         let instance = self.instance_of(slot);
         if std::mem::replace(&mut self.links(slot).closed, true) || slot.is(instance) {
             return;
@@ -202,9 +204,9 @@ impl Ledger {
     }
 
     /// Takes dropped accounts that are empty and childless out of the tree, from `node` upward.
-    pub(super) fn reap(&mut self, mut node: Link) {
+    pub(super) fn reap(&mut self, mut node: SlotLink) {
         while let Some(slot) = node {
-            let Links { dropped, child, aggregate, .. } = *self.links(slot);
+            let SlotLinks { dropped, child, aggregate, .. } = *self.links(slot);
             // An instance's aggregate is its first account, and so the last of its children.
             let childless = child.is_none_or(|child| aggregate.is_some_and(|aggregate| aggregate.is(child)));
             if !dropped || !childless || slot.held.load(Relaxed) != 0 {
@@ -219,7 +221,7 @@ impl Ledger {
     }
 
     /// An empty instance has no stale tags left, so its slots can serve anyone.
-    fn dissolve(&mut self, instance: &'static Slot) {
+    fn dissolve(&mut self, instance: &'static AccountSlot) {
         if let Some(aggregate) = self.links(instance).child.take() {
             self.close(aggregate);
             self.shelve(aggregate);
@@ -233,7 +235,7 @@ impl Ledger {
         instance.word.fetch_add(GENERATION, Relaxed);
     }
 
-    fn shelve(&mut self, slot: &'static Slot) {
+    fn shelve(&mut self, slot: &'static AccountSlot) {
         if slot.word.load(Relaxed) < GENERATION {
             // Its generations are used up: another would match the oldest tags.
             return;
@@ -247,11 +249,18 @@ impl Ledger {
 }
 
 #[inline]
-fn adjust_total(slot: &Slot, change: isize) {
+fn adjust_total(slot: &AccountSlot, change: isize) {
     let total = slot.total().wrapping_add_signed(change);
     slot.total.store(total, Relaxed);
     if total > slot.peak() {
         slot.peak.store(total, Relaxed);
     }
-    pressure::observe(slot, total, change > 0);
+    alert::observe(slot, total, change > 0);
+}
+
+impl Tag {
+    /// The tag of the instance that a stale tag's bytes have moved to; else the tag itself.
+    pub(crate) fn heir(self) -> Self {
+        if self.is_live() { self } else { lock().instance_of(self.slot()).tag() }
+    }
 }

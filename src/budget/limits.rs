@@ -1,47 +1,13 @@
 //! What happens when a charge meets a limit.
 
 use super::ledger::Ledger;
-use super::slot::{Kind, Link, Links, NO_LIMIT, Slot, Tag};
+use super::refusal::{Mode, NO_LIMIT, Refusal};
+use super::slot::{AccountSlot, Kind, SlotLink, SlotLinks};
+use super::tag::Tag;
 use crate::sync::atomic::Ordering::Relaxed;
 
-/// How a charge treats a limit that it would pass.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Mode {
-    /// Refuse, and tell nobody. The caller reclaims and comes back in one of the other modes.
-    Try,
-    /// Refuse. At an instance's limit, also tell its largest session to end.
-    Hard,
-    /// Go ahead, and raise the alarm of whoever is at fault.
-    Soft,
-    /// Go ahead, and tell nobody: the excess lasts only a moment.
-    Quiet,
-}
-
-/// Why a request failed. It is plain data; `Error::from` puts it into words.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Refusal {
-    pub(crate) requested: usize,
-    /// The limit that was hit; `NO_LIMIT` if the account is closed, or the system refused.
-    pub(crate) limit: usize,
-    /// The account that refused, or [`Tag::NONE`] for the system.
-    pub(crate) by: Tag,
-}
-
 impl Refusal {
-    pub(crate) const fn system(requested: usize) -> Self {
-        Self { requested, limit: NO_LIMIT, by: Tag::NONE }
-    }
-
-    pub(crate) const fn closed(by: Tag) -> Self {
-        Self { requested: 0, limit: NO_LIMIT, by }
-    }
-
-    /// The same refusal, for the whole of a request that credit had covered in part.
-    pub(crate) fn of(self, requested: usize) -> Self {
-        Self { requested, ..self }
-    }
-
-    pub(super) fn at(slot: &Slot, requested: usize) -> Self {
+    pub(super) fn at(slot: &AccountSlot, requested: usize) -> Self {
         Self { requested, limit: slot.limit(), by: slot.tag() }
     }
 
@@ -56,7 +22,7 @@ impl Refusal {
 
 impl Ledger {
     /// Visits each account whose limit binds a charge to `slot`, nearest first.
-    fn each_bound(&mut self, slot: &'static Slot, mut visit: impl FnMut(&mut Self, &'static Slot)) {
+    fn each_bound(&mut self, slot: &'static AccountSlot, mut visit: impl FnMut(&mut Self, &'static AccountSlot)) {
         let mut node = Some(slot).filter(|slot| !slot.is_process());
         while let Some(bound) = node {
             visit(self, bound);
@@ -68,14 +34,14 @@ impl Ledger {
     }
 
     /// How much more `slot` can be charged within every limit.
-    pub(super) fn room(&mut self, slot: &'static Slot) -> usize {
+    pub(super) fn room(&mut self, slot: &'static AccountSlot) -> usize {
         let mut room = NO_LIMIT;
         self.each_bound(slot, |_, bound| room = room.min(bound.limit().saturating_sub(bound.total())));
         room
     }
 
     /// Whether `bytes` more fit under `bound`. Prepaid balances are called in if that makes them fit.
-    pub(super) fn fits(&mut self, bound: &'static Slot, bytes: usize) -> bool {
+    pub(super) fn fits(&mut self, bound: &'static AccountSlot, bytes: usize) -> bool {
         let excess = bound.total().saturating_add(bytes).saturating_sub(bound.limit());
         // Balances are a fraction of the total, so a large excess needs no walk.
         if excess == 0 || excess > bound.total() {
@@ -94,7 +60,7 @@ impl Ledger {
 
     /// Decides on a charge of `bytes` to `slot` for which [`Ledger::room`] is too small.
     #[cold]
-    pub(super) fn judge(&mut self, slot: &'static Slot, bytes: usize, mode: Mode) -> Result<(), Refusal> {
+    pub(super) fn judge(&mut self, slot: &'static AccountSlot, bytes: usize, mode: Mode) -> Result<(), Refusal> {
         let mut verdict = Ok(());
         self.each_bound(slot, |ledger, bound| {
             if verdict.is_err() || ledger.fits(bound, bytes) {
@@ -129,7 +95,7 @@ impl Ledger {
         verdict
     }
 
-    pub(super) fn raise(&mut self, slot: &'static Slot, cause: Refusal) {
+    pub(super) fn raise(&mut self, slot: &'static AccountSlot, cause: Refusal) {
         if !slot.is_alarmed() {
             self.links(slot).alarm = cause;
             slot.alarmed.store(true, Relaxed);
@@ -139,13 +105,13 @@ impl Ledger {
     /// Tells the largest session under `bound` to end, counting the request as the requester's.
     pub(super) fn end_largest(
         &mut self,
-        bound: &'static Slot,
-        slot: &'static Slot,
+        bound: &'static AccountSlot,
+        slot: &'static AccountSlot,
         cause: Refusal,
         mode: Mode,
-    ) -> Link {
+    ) -> SlotLink {
         let requester = self.session_of(slot);
-        let size = |session: &Slot| match requester {
+        let size = |session: &AccountSlot| match requester {
             Some(requester) if requester.is(session) => session.total().saturating_add(cause.requested),
             _ => session.total(),
         };
@@ -156,7 +122,7 @@ impl Ledger {
         if largest.is_none_or(|session| session.total() < excess) {
             let (instance, whole_tree) = (self.instance_of(bound), bound.is_process());
             self.walk(instance, |ledger, node| {
-                let Links { kind, closed, .. } = *ledger.links(node);
+                let SlotLinks { kind, closed, .. } = *ledger.links(node);
                 let eligible =
                     kind == Kind::Session && !closed && (whole_tree || ledger.instance_of(node).is(instance));
                 if eligible && largest.is_none_or(|best| size(node) > size(best)) {
@@ -174,7 +140,7 @@ impl Ledger {
         Some(largest)
     }
 
-    fn session_of(&mut self, slot: &'static Slot) -> Link {
+    fn session_of(&mut self, slot: &'static AccountSlot) -> SlotLink {
         let mut node = slot;
         while self.links(node).kind != Kind::Session {
             node = self.links(node).parent?;

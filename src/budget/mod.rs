@@ -6,19 +6,23 @@
 //! an account keeps a little prepaid balance in front of it, which makes the lock rare.
 
 mod account;
+pub(crate) mod alert;
 mod balance;
 mod ledger;
 mod limits;
-pub(crate) mod pressure;
 mod process;
-pub(crate) mod sizes;
+mod refusal;
 mod slot;
 mod survey;
+mod tables;
+mod tag;
 
 pub(crate) use account::Account;
 pub(crate) use balance::{CREDIT_MAX, CREDIT_STEP, draw, give, room};
 pub(crate) use ledger::hold_for_fork;
-pub(crate) use limits::{Mode, Refusal};
 pub(crate) use process::{Need, admit, confirm, discharge, process};
-pub(crate) use slot::{Kind, NO_LIMIT, SharedTag, Slot, Tag, bookkeeping, map_bookkeeping};
+pub(crate) use refusal::{Mode, NO_LIMIT, Refusal};
+pub(crate) use slot::{AccountSlot, Kind};
 pub(crate) use survey::{Row, check_sums, fill_rows, rows};
+pub(crate) use tables::{map_table, table_bytes};
+pub(crate) use tag::{SharedTag, Tag};

@@ -1,12 +1,16 @@
 //! The root's total: the bytes that the reservoir has handed out, under the process's limit.
 
-use super::slot::{Slot, Tag};
-use super::{Refusal, pressure};
+use super::alert;
+use super::refusal::Refusal;
+use super::slot::AccountSlot;
+use super::tag::Tag;
 use crate::error::reserve_is_open;
 use crate::sync::atomic::AtomicBool;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::global;
 
+/// This part of a small limit is held back, in place of [`RESERVE_MAX`].
+const RESERVE_PART: usize = 32;
 /// The end of the limit that is held back. Half of it is for small blocks after a refusal, so that the
 /// program can handle that, and half for the crate's own records while it reclaims.
 const RESERVE_MAX: usize = 512 << 10;
@@ -26,12 +30,12 @@ global! {
 }
 
 #[inline]
-pub(crate) fn process() -> &'static Slot {
+pub(crate) fn process() -> &'static AccountSlot {
     Tag::PROCESS.slot()
 }
 
 fn reserve(limit: usize) -> usize {
-    RESERVE_MAX.min(limit / 32)
+    RESERVE_MAX.min(limit / RESERVE_PART)
 }
 
 /// Charges the process, within its limit. `last` says that a refusal will reach the program.
@@ -61,7 +65,7 @@ pub(crate) fn confirm(used: usize, grew: bool) {
     if used > root.peak() {
         root.peak.store(used, Relaxed);
     }
-    pressure::observe(root, used, grew);
+    alert::observe(root, used, grew);
 }
 
 /// Undoes [`admit`].

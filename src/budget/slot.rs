@@ -2,42 +2,21 @@
 //!
 //! Slots are never unmapped, so a [`Tag`] can always be followed, however old it is.
 
-use std::ptr::{self, NonNull};
+use std::ptr::{self};
 use std::sync::Arc;
 
 use super::Refusal;
-use crate::os;
+use super::refusal::NO_LIMIT;
+use super::tables::{TABLE_BYTES, map_records};
+use super::tag::{GENERATION, LOW, Tag};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 use crate::sync::{UnsafeCell, array_of, const_fn, global};
 
-pub(crate) const NO_LIMIT: usize = usize::MAX;
-
-/// The low bits of a tag hold the index, and those of [`Slot::word`] the spare bytes. The high
-/// bits of both hold the generation.
-pub(super) const LOW: u64 = (1 << 40) - 1;
-pub(super) const GENERATION: u64 = LOW + 1;
-
-/// Names the owner of a block, a page or an extent. Closing the account makes its tags stale, and
-/// what is freed under a stale tag is credited to the account's instance.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[repr(transparent)]
-pub(crate) struct Tag(u64);
-
 impl Tag {
-    pub(crate) const NONE: Self = Self(0);
-    pub(crate) const PROCESS: Self = Self(GENERATION);
-    pub(super) const PRIVATE_AREA: Self = Self(GENERATION | 1);
-    pub(super) const AGGREGATE: Self = Self(GENERATION | 2);
-
-    #[inline]
-    pub(super) fn matches(self, word: u64) -> bool {
-        self.0 ^ word <= LOW
-    }
-
     /// The tag's slot; the process's for [`Tag::NONE`].
     #[inline]
-    pub(crate) fn slot(self) -> &'static Slot {
+    pub(crate) fn slot(self) -> &'static AccountSlot {
         let index = self.0 as u32;
         match locate(index) {
             None => &FIXED[index as usize],
@@ -52,32 +31,8 @@ impl Tag {
         self.matches(self.slot().word.load(Relaxed))
     }
 
-    /// The tag of the instance that a stale tag's bytes have moved to; else the tag itself.
-    pub(crate) fn heir(self) -> Self {
-        if self.is_live() { self } else { super::ledger::lock().instance_of(self.slot()).tag() }
-    }
-
     pub(super) fn is_fixed(self) -> bool {
         (self.0 as u32) < FIXED_SLOTS
-    }
-}
-
-/// A tag that a report may read while its holder changes it.
-pub(crate) struct SharedTag(std::sync::atomic::AtomicU64);
-
-impl SharedTag {
-    pub(crate) fn new(tag: Tag) -> Self {
-        Self(tag.0.into())
-    }
-
-    #[inline]
-    pub(crate) fn get(&self) -> Tag {
-        Tag(self.0.load(Acquire))
-    }
-
-    #[inline]
-    pub(crate) fn set(&self, tag: Tag) {
-        self.0.store(tag.0, Release);
     }
 }
 
@@ -124,7 +79,7 @@ impl Kind {
 /// total = held + the children's totals          (below the root)
 /// ```
 #[repr(C)]
-pub(crate) struct Slot {
+pub(crate) struct AccountSlot {
     /// The generation and the spare bytes. Any thread may change the spare, with a CAS.
     pub(super) word: AtomicU64,
     /// The thread that the account is dedicated to, or 0.
@@ -141,22 +96,22 @@ pub(crate) struct Slot {
     pub(super) alert: AtomicUsize,
     /// The largest request that waits for reclaim.
     pub(super) wanted: AtomicUsize,
-    /// Whether [`Links::alarm`] is set.
+    /// Whether [`SlotLinks::alarm`] is set.
     pub(super) alarmed: AtomicBool,
     index: u32,
-    pub(super) links: UnsafeCell<Links>,
+    pub(super) links: UnsafeCell<SlotLinks>,
 }
 
 // SAFETY: `links` is reached only through the ledger, under its lock; the rest is atomic.
-unsafe impl Sync for Slot {}
+unsafe impl Sync for AccountSlot {}
 
 #[cfg(not(granule_loom))]
-static_assertions::const_assert!(size_of::<Slot>() <= 208);
+static_assertions::const_assert!(size_of::<AccountSlot>() <= 208);
 
-pub(super) type Link = Option<&'static Slot>;
+pub(super) type SlotLink = Option<&'static AccountSlot>;
 
 /// The part of a slot that the ledger's lock guards.
-pub(super) struct Links {
+pub(super) struct SlotLinks {
     pub(super) kind: Kind,
     pub(super) closed: bool,
     /// Whether the handle is gone. The slot stays in the tree until it is empty and childless.
@@ -166,21 +121,21 @@ pub(super) struct Links {
     /// The system's number of a thread, or of the thread that a session is dedicated to.
     pub(super) thread: u32,
     pub(super) name: Option<Arc<str>>,
-    pub(super) parent: Link,
-    pub(super) child: Link,
-    pub(super) next: Link,
-    pub(super) previous: Link,
+    pub(super) parent: SlotLink,
+    pub(super) child: SlotLink,
+    pub(super) next: SlotLink,
+    pub(super) previous: SlotLink,
     /// The nearest instance or the process; itself, for those.
-    pub(super) instance: Link,
+    pub(super) instance: SlotLink,
     /// For an instance: its aggregate account, and its list of tainted unused slots.
-    pub(super) aggregate: Link,
-    pub(super) unused: Link,
+    pub(super) aggregate: SlotLink,
+    pub(super) unused: SlotLink,
     /// The session that this account last told to end.
     pub(super) victim: Tag,
     pub(super) alarm: Refusal,
 }
 
-impl Slot {
+impl AccountSlot {
     const_fn! {
         fn new(index: u32, kind: Kind) -> Self {
             Self {
@@ -196,7 +151,7 @@ impl Slot {
                 wanted: AtomicUsize::new(0),
                 alarmed: AtomicBool::new(false),
                 index,
-                links: UnsafeCell::new(Links {
+                links: UnsafeCell::new(SlotLinks {
                     kind,
                     closed: false,
                     dropped: false,
@@ -229,7 +184,7 @@ impl Slot {
         self.index == 0
     }
 
-    pub(super) fn spare(&self) -> usize {
+    pub(crate) fn spare(&self) -> usize {
         (self.word.load(Relaxed) & LOW) as usize
     }
 
@@ -239,7 +194,7 @@ impl Slot {
         self.total.load(Relaxed)
     }
 
-    /// The greatest [`Slot::total`] so far.
+    /// The greatest [`AccountSlot::total`] so far.
     pub(crate) fn peak(&self) -> usize {
         self.peak.load(Relaxed)
     }
@@ -266,10 +221,10 @@ pub(super) const FIXED_SLOTS: u32 = 3;
 const FIRST_CHUNK: u32 = 64;
 
 global! {
-    static FIXED: [Slot; FIXED_SLOTS as usize] =
-        [Slot::new(0, Kind::Process), Slot::new(1, Kind::Area), Slot::new(2, Kind::Aggregate)];
-    static CHUNKS: [AtomicPtr<Slot>; 24] = array_of!(AtomicPtr::new(ptr::null_mut()));
-    static BOOKKEEPING: AtomicUsize = AtomicUsize::new(0);
+    static FIXED: [AccountSlot; FIXED_SLOTS as usize] =
+        [AccountSlot::new(0, Kind::Process), AccountSlot::new(1, Kind::Area), AccountSlot::new(2, Kind::Aggregate)];
+    static CHUNKS: [AtomicPtr<AccountSlot>; 24] = array_of!(AtomicPtr::new(ptr::null_mut()));
+
 }
 
 #[inline]
@@ -282,36 +237,18 @@ fn locate(index: u32) -> Option<(usize, usize)> {
 ///
 /// # Safety
 /// Calls must not overlap, and each successful one must use the next index after [`FIXED_SLOTS`].
-pub(super) unsafe fn make(index: u32) -> Link {
+pub(super) unsafe fn make(index: u32) -> SlotLink {
     let (chunk, offset) = locate(index)?;
     let start = CHUNKS.get(chunk)?;
     if offset == 0 {
-        let len = ((FIRST_CHUNK as usize) << chunk).checked_mul(size_of::<Slot>())?;
+        let len = ((FIRST_CHUNK as usize) << chunk).checked_mul(size_of::<AccountSlot>())?;
         start.store(map_records(len)?.as_ptr().cast(), Release);
     }
-    BOOKKEEPING.fetch_add(size_of::<Slot>(), Relaxed);
+    TABLE_BYTES.fetch_add(size_of::<AccountSlot>(), Relaxed);
     // SAFETY: the chunk was mapped for its first slot, and nobody has this slot's tag yet.
     unsafe {
         let slot = start.load(Relaxed).add(offset);
-        slot.write(Slot::new(index, Kind::Area));
+        slot.write(AccountSlot::new(index, Kind::Area));
         Some(&*slot)
     }
-}
-
-fn map_records(len: usize) -> Option<NonNull<u8>> {
-    os::map(len.checked_next_multiple_of(os::page_size())?, os::page_size(), os::Purpose::Pieces)
-}
-
-/// Maps zeros, aligned to a page, for a record that lasts as long as the process, and for `sparse`
-/// bytes after it that are mostly untouched.
-pub(crate) fn map_bookkeeping(len: usize, sparse: usize) -> Option<NonNull<u8>> {
-    let start = map_records(len + sparse)?;
-    os::advise_huge_pages(start, (len + sparse).next_multiple_of(os::page_size()), false);
-    BOOKKEEPING.fetch_add(len, Relaxed);
-    Some(start)
-}
-
-/// The bytes of accounts and thread records. They are reused but not returned, and not charged.
-pub(crate) fn bookkeeping() -> usize {
-    BOOKKEEPING.load(Relaxed)
 }

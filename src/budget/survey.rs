@@ -5,7 +5,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::ledger::{self, Ledger};
-use super::slot::{Kind, NO_LIMIT, Slot, Tag};
+use super::refusal::NO_LIMIT;
+use super::slot::{AccountSlot, Kind};
+use super::tag::Tag;
 use super::{Account, Refusal};
 use crate::error::{Error, ErrorKind, Shortage, with_reserve};
 use crate::os;
@@ -63,11 +65,11 @@ impl fmt::Display for Row {
 }
 
 impl Ledger {
-    fn row(&mut self, slot: &'static Slot) -> Row {
+    fn row(&mut self, slot: &'static AccountSlot) -> Row {
         let links = self.links(slot);
         Row {
             tag: slot.tag(),
-            parent: links.parent.map_or(Tag::NONE, Slot::tag),
+            parent: links.parent.map_or(Tag::NONE, AccountSlot::tag),
             kind: links.kind,
             name: links.name.clone(),
             thread: links.thread,
@@ -125,8 +127,8 @@ fn holders(by: Tag) -> Option<(Row, [Option<Row>; HOLDERS])> {
     let mut ledger = ledger::lock();
     let bound = Some(by.slot()).filter(|_| by.is_live())?;
     let top = if ledger.links(bound).kind == Kind::Aggregate { ledger.instance_of(bound) } else { bound };
-    let mut largest: [Option<&'static Slot>; HOLDERS] = [None; HOLDERS];
-    let size = |slot: Option<&Slot>| slot.map_or(0, |slot| slot.held.load(Relaxed) - slot.spare());
+    let mut largest: [Option<&'static AccountSlot>; HOLDERS] = [None; HOLDERS];
+    let size = |slot: Option<&AccountSlot>| slot.map_or(0, |slot| slot.held.load(Relaxed) - slot.spare());
     ledger.walk(top, |_, slot| {
         if !slot.is(top) && size(Some(slot)) > size(largest[HOLDERS - 1]) {
             largest[HOLDERS - 1] = Some(slot);

@@ -6,9 +6,10 @@ use std::io::Read;
 use std::path::Path;
 use std::str::FromStr;
 
+use super::builder;
+use super::builder::{Config, excerpt, invalid};
 use super::table::{ALL, COUNT, Id};
 use super::value::Value;
-use super::{Config, excerpt, invalid};
 use crate::error::Error;
 use crate::units::MIB;
 
@@ -65,12 +66,12 @@ fn setting(line: &str) -> Result<(Id, Value), String> {
     let Some((name, rest)) = line.split_once('=') else {
         return Err(format!("write `name = value`, not {}", excerpt(line)));
     };
-    let id = super::find(value_of(trim(name))?)?;
+    let id = builder::find(value_of(trim(name))?)?;
     let text = value_of(trim(rest)).map_err(|reason| format!("{}: {reason}", id.name()))?;
     if text.contains(['\u{fffd}', '\0']) {
         return Err(format!("the value of {} is not UTF-8 or UTF-16: save the file as UTF-8", id.name()));
     }
-    Ok((id, super::parse(id, text)?))
+    Ok((id, builder::parse(id, text)?))
 }
 
 fn parse_lines(text: &str) -> Result<Config, String> {

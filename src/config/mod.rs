@@ -1,178 +1,18 @@
 //! Parameters: one table, and the builder, the variables and the files that set it.
 
+mod builder;
 mod environment;
 mod file;
 mod size;
 mod startup;
 mod table;
+mod tuning;
 mod value;
 
-use std::fmt;
-use std::path::PathBuf;
-use std::time::Duration;
-
+pub use builder::Config;
+pub(crate) use builder::invalid;
 pub(crate) use file::read_small;
 pub(crate) use startup::Startup;
 pub(crate) use table::Id;
-use table::{ALL, COUNT};
+pub use tuning::Tuning;
 pub(crate) use value::Value;
-use value::{Form, WHOLE};
-
-use crate::error::{Error, ErrorKind};
-
-/// Settings for an [`Instance`](crate::Instance): a new one, or one that is running.
-///
-/// ```
-/// use granule::{Config, Instance, MIB};
-///
-/// let tenant = Instance::new(Config::new().name("acme").target(64 * MIB).limit(96 * MIB))?;
-/// tenant.configure("shared_pool_size = 16M  # at least".parse()?)?;
-/// assert_eq!(tenant.config().get("shared_pool_size").unwrap(), "16 MiB");
-/// # Ok::<(), granule::Error>(())
-/// ```
-///
-/// It parses from, and prints as, the text of a parameter file. For a size whose default is none, 0
-/// means none, unless it is a limit or a quota.
-#[derive(Clone, PartialEq, Eq)]
-#[must_use]
-pub struct Config {
-    values: Box<[Option<Value>; COUNT]>,
-}
-
-/// What sets the sizes of an instance's components.
-///
-/// ```
-/// use granule::{Config, Instance, MIB, Tuning};
-///
-/// let fixed = Instance::new(Config::new().tuning(Tuning::Manual).shared_pool_size(32 * MIB))?;
-/// assert!(fixed.report().components.iter().all(|component| !component.tuned));
-/// # Ok::<(), granule::Error>(())
-/// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Tuning {
-    /// One target, traded between the SGA and the PGA.
-    #[doc(alias = "AMM")]
-    Automatic,
-    /// An SGA target that its components trade among themselves, and a PGA target.
-    #[doc(alias = "ASMM")]
-    SharedAutomatic,
-    /// Each component keeps its size.
-    Manual,
-}
-
-impl Tuning {
-    pub(crate) const ALL: [Self; 3] = [Self::Automatic, Self::SharedAutomatic, Self::Manual];
-    const WORDS: &[&[&str]] = &[&["automatic", "auto", "on"], &["shared_automatic"], &["manual", "off"]];
-}
-
-pub(crate) fn invalid(message: impl fmt::Display) -> Error {
-    Error::new(ErrorKind::InvalidInput, message)
-}
-
-/// The start of a user's text, quoted and safe to print.
-fn excerpt(text: &str) -> String {
-    let end = text.char_indices().nth(60).map_or(text.len(), |(at, _)| at);
-    format!("{:?}{}", &text[..end], if end < text.len() { "..." } else { "" })
-}
-
-fn find(name: &str) -> Result<Id, String> {
-    Id::find(name).map_err(|(id, _)| format!("{} is not a parameter; the nearest is {}", excerpt(name), id.name()))
-}
-
-fn parse(id: Id, text: &str) -> Result<Value, String> {
-    let parsed = match text.trim() {
-        "" => Err("the value is missing: give one, or write `default`".into()),
-        trimmed => id.parameter().form.parse(if id == Id::Name { text } else { trimmed }),
-    };
-    parsed.map_err(|reason| format!("{} = {}: {reason}", id.name(), excerpt(text)))
-}
-
-impl Config {
-    /// What one takes on the heap.
-    pub(crate) const BYTES: usize = size_of::<[Option<Value>; COUNT]>();
-
-    /// No settings: a new instance gets the defaults, and a running one stays as it is.
-    pub fn new() -> Self {
-        Self { values: Box::new([const { None }; COUNT]) }
-    }
-
-    /// Sets a parameter by its name, as a line of a file would. The value `default` undoes a setting.
-    ///
-    /// # Errors
-    /// If there is no such parameter, or the value does not suit it.
-    pub fn set(self, name: &str, value: &str) -> Result<Self, Error> {
-        let id = find(name).map_err(invalid)?;
-        Ok(self.with(id, parse(id, value).map_err(invalid)?))
-    }
-
-    /// The value of a parameter as a file would have it, if it is set.
-    pub fn get(&self, name: &str) -> Option<String> {
-        self.text(Id::find(name).ok()?)
-    }
-
-    fn text(&self, id: Id) -> Option<String> {
-        let mut text = String::new();
-        id.parameter().form.show(self.values[id as usize].as_ref()?, &mut text).ok()?;
-        Some(text)
-    }
-
-    pub(crate) fn with(mut self, id: Id, value: Value) -> Self {
-        let none = match &value {
-            Value::Number(number) | Value::Share(number) => *number == 0 && id.parameter().form == Form::Part,
-            Value::Paths(paths) => paths.is_empty(),
-            _ => false,
-        };
-        self.values[id as usize] = Some(if none { Value::Default } else { value });
-        self
-    }
-
-    /// These settings after `changes`.
-    pub(crate) fn merged(&self, changes: &Self) -> Self {
-        let mut merged = self.clone();
-        for (value, change) in merged.values.iter_mut().zip(&*changes.values).filter(|(_, change)| change.is_some()) {
-            *value = change.clone().filter(|change| *change != Value::Default);
-        }
-        merged
-    }
-
-    pub(crate) fn value(&self, id: Id) -> Option<&Value> {
-        self.values[id as usize].as_ref()
-    }
-
-    pub(crate) fn number(&self, id: Id) -> Option<u64> {
-        if let Some(Value::Number(number)) = self.value(id) { Some(*number) } else { None }
-    }
-
-    /// A size or a count. A share is one of `whole`.
-    pub(crate) fn amount(&self, id: Id, whole: usize) -> Option<usize> {
-        match self.value(id)? {
-            Value::Share(share) => Some((whole as u128 * u128::from(*share) / u128::from(WHOLE)) as usize),
-            _ => self.number(id).map(|number| number.try_into().unwrap_or(usize::MAX)),
-        }
-    }
-
-    pub(crate) fn time(&self, id: Id) -> Option<Duration> {
-        if let Some(Value::Time(time)) = self.value(id) { Some(*time) } else { None }
-    }
-
-    pub(crate) fn paths(&self, id: Id) -> &[PathBuf] {
-        if let Some(Value::Paths(paths)) = self.value(id) { paths } else { &[] }
-    }
-
-    pub(crate) fn instance_name(&self) -> Option<&str> {
-        if let Some(Value::Text(name)) = self.value(Id::Name) { Some(name) } else { None }
-    }
-}
-
-impl Default for Config {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
-impl fmt::Debug for Config {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_map().entries(ALL.iter().filter_map(|&id| Some((id.name(), self.text(id)?)))).finish()
-    }
-}

@@ -6,8 +6,9 @@ use super::local::local;
 use super::owner::STATED;
 use super::page::Page;
 use super::registry::{self, Registry, Sweep};
+use super::scope::outside;
 use crate::budget::{self, Account, Kind, Row, Tag};
-use crate::reservoir::{self, Holding};
+use crate::reservoir::{self, InUse};
 use crate::sync::atomic::Ordering::Relaxed;
 
 /// A page or a large block.
@@ -40,13 +41,13 @@ fn walk(registry: &Registry, check: bool, mut visit: impl FnMut(Piece)) -> (Cens
     let (mut census, mut pages_ok) = (Census::default(), Ok(()));
     let surveyed = reservoir::survey(|holding| {
         let (bytes, owner) = match holding {
-            Holding::Huge(huge) => (huge.bytes(), huge.owner()),
-            Holding::Extent(extent) => (extent.bytes(), extent.owner()),
+            InUse::Huge(huge) => (huge.bytes(), huge.owner()),
+            InUse::Extent(extent) => (extent.bytes(), extent.owner()),
         };
         visit(Piece { bytes, owner });
         let page = match holding {
             // SAFETY: the reservoir's lock keeps the extent in use, and its mark says that it is a page.
-            Holding::Extent(extent) if !extent.mark().is_large() => unsafe { Page::from_extent(extent) },
+            InUse::Extent(extent) if !extent.mark().is_large() => unsafe { Page::from_extent(extent) },
             _ => return census.large += bytes,
         };
         census.page_bytes += bytes;
@@ -69,10 +70,10 @@ pub(crate) fn verify() -> Result<(), String> {
     // The background thread may be between two steps of a change.
     let retry = |attempt: u32| {
         std::thread::sleep(std::time::Duration::from_millis(attempt.into()));
-        super::outside(reconcile)
+        outside(reconcile)
     };
     let attempts = if cfg!(granule_loom) { 1 } else { 20 };
-    (1..attempts).fold(super::outside(reconcile), |result, attempt| result.or_else(|_| retry(attempt)))
+    (1..attempts).fold(outside(reconcile), |result, attempt| result.or_else(|_| retry(attempt)))
 }
 
 fn reconcile() -> Result<(), String> {

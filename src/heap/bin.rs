@@ -12,7 +12,7 @@ use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{array_of, const_fn, light_fence};
 
 /// A place in a stack. Those below the top hold free blocks.
-pub(super) type Slot = *mut u8;
+pub(super) type BinSlot = *mut u8;
 
 /// The bounds of each stack. Only the owner writes a top. Whoever writes a floor or an end holds
 /// the heap's lock.
@@ -23,9 +23,9 @@ pub(super) type Slot = *mut u8;
 /// ```
 #[repr(C)]
 pub(super) struct Bins {
-    tops: [AtomicPtr<Slot>; BINS],
-    floors: [AtomicPtr<Slot>; BINS],
-    ends: [AtomicPtr<Slot>; BINS],
+    tops: [AtomicPtr<BinSlot>; BINS],
+    floors: [AtomicPtr<BinSlot>; BINS],
+    ends: [AtomicPtr<BinSlot>; BINS],
 }
 
 impl Bins {
@@ -78,19 +78,19 @@ impl Bins {
     }
 
     /// While a pop is failing, this is one too low.
-    pub(super) fn top(&self, class: Class) -> *mut Slot {
+    pub(super) fn top(&self, class: Class) -> *mut BinSlot {
         class.of_table(&self.tops).load(Acquire)
     }
 
     /// # Safety
     /// Only the owner may call this. The slots from the stack's bottom to `top` must hold its blocks.
-    pub(super) unsafe fn set_top(&self, class: Class, top: *mut Slot) {
+    pub(super) unsafe fn set_top(&self, class: Class, top: *mut BinSlot) {
         class.of_table(&self.tops).store(top, Release);
     }
 
     /// # Safety
     /// Only the owner may call this, with the bounds of the stack that the top is in.
-    pub(super) unsafe fn open(&self, class: Class, floor: *mut Slot, end: *mut Slot) {
+    pub(super) unsafe fn open(&self, class: Class, floor: *mut BinSlot, end: *mut BinSlot) {
         class.of_table(&self.floors).store(floor, Relaxed);
         class.of_table(&self.ends).store(end, Relaxed);
     }

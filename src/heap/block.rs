@@ -4,24 +4,39 @@ use std::alloc::Layout;
 use std::ptr::NonNull;
 
 use super::class::{Class, tag_room};
-use super::large::Large;
-use super::local::Local;
+use super::large_block::Large;
+use super::local::{Local, local};
 use super::meter::Payer;
-use super::vacant::{Place, Vacant};
-use super::{checks, keeper};
+use super::vacant::{BlockHome, Vacant};
+use super::{checks, upcalls};
 use crate::budget::{Refusal, Tag};
 use crate::reservoir::mark_of;
+
+impl Payer {
+    /// Allocates a block, whichever owner is entered. The layout must not be empty.
+    pub(crate) fn allocate(self, layout: Layout) -> Result<NonNull<u8>, Refusal> {
+        assert!(layout.size() != 0);
+        allocate(local(), layout, false, self)
+    }
+
+    /// # Safety
+    /// As for [`Owner::resize`](super::Owner::resize).
+    pub(crate) unsafe fn resize(self, block: NonNull<u8>, old: Layout, new: Layout) -> Result<NonNull<u8>, Refusal> {
+        // SAFETY: the caller's promise.
+        unsafe { resize(local(), block, old, new, self) }
+    }
+}
 
 /// # Safety
 /// `block` must be in use, with this layout.
 #[inline]
-unsafe fn place_of(block: NonNull<u8>, layout: Layout) -> Place {
+unsafe fn place_of(block: NonNull<u8>, layout: Layout) -> BlockHome {
     // SAFETY: a layout that could have a class is never huge, so its block is in a region.
     let mark = Class::of(layout, false).map(|_| unsafe { mark_of(block.as_ptr()) });
     match mark.filter(|mark| !mark.is_large()).and_then(|mark| Class::of(layout, mark.is_tagged())) {
-        Some(class) => Place::Small(class),
+        Some(class) => BlockHome::Small(class),
         // SAFETY: it is in no page.
-        None => Place::Large(unsafe { Large::of(block, layout) }),
+        None => BlockHome::Large(unsafe { Large::of(block, layout) }),
     }
 }
 
@@ -33,7 +48,7 @@ pub(super) fn allocate(local: &Local, layout: Layout, zeroed: bool, payer: Payer
     };
     let (block, zero_from) = made.inspect_err(|refusal| refusal.settle(payer.tag))?;
     checks::enrol(block, layout);
-    keeper::wait_if_pressed(local);
+    upcalls::wait_if_pressed();
     if zeroed {
         // SAFETY: the block is new, and has room for its layout.
         unsafe { block.write_bytes(0, zero_from.min(layout.size())) };
@@ -64,13 +79,15 @@ pub(super) unsafe fn free(local: &Local, block: NonNull<u8>, layout: Layout) {
     unsafe {
         let (place, mut start) = (place_of(block, layout), block);
         match place {
-            Place::Small(class) if class.is_tagged() => {
+            BlockHome::Small(class) if class.is_tagged() => {
                 start = block.sub(tag_room(layout.align()));
                 local.refund(start.cast::<Tag>().read(), class.size());
             }
-            Place::Small(_) => {}
-            Place::Large(large) => large.refund(local),
+            BlockHome::Small(_) => {}
+            BlockHome::Large(large) => large.refund(local),
         }
+        // A thread that only frees needs bins too.
+        local.heap();
         checks::retire(block, layout, Vacant::new(start, place));
     }
 }
@@ -92,12 +109,12 @@ pub(super) unsafe fn resize(
     unsafe {
         let uncopied = match place_of(block, old) {
             _ if old.align() != new.align() => Ok(None),
-            Place::Small(class) => Ok((Class::of(new, class.is_tagged()) == Some(class)).then_some(block)),
-            Place::Large(large) => large.resize(local, new, payer),
+            BlockHome::Small(class) => Ok((Class::of(new, class.is_tagged()) == Some(class)).then_some(block)),
+            BlockHome::Large(large) => large.resize(local, new, payer),
         };
         if let Ok(Some(block)) = uncopied {
             checks::enrol(block, new);
-            keeper::wait_if_pressed(local);
+            upcalls::wait_if_pressed();
             return Ok(block);
         }
         checks::enrol(block, old);

@@ -12,6 +12,8 @@ pub(super) const CLASSES: usize = 76;
 pub(super) const BINS: usize = 2 * CLASSES;
 /// The largest block on the fast paths.
 pub(super) const FAST_MAX: usize = 8 << 10;
+/// The bound of the fast paths. They are shut while every call is checked.
+pub(super) const FAST_LIMIT: usize = if cfg!(feature = "checked") { 0 } else { FAST_MAX };
 /// The largest block in a page.
 pub(super) const SMALL_MAX: usize = 64 << 10;
 
@@ -52,7 +54,7 @@ static NUMBERS: [u8; 2 * FAST_MAX / 8] = {
 /// What is fixed for a class.
 #[derive(Clone, Copy)]
 #[repr(C, align(8))]
-pub(super) struct Shape {
+pub(super) struct ClassShape {
     pub(super) size: u32,
     pub(super) page_bytes: u32,
     /// The blocks in a page.
@@ -63,7 +65,7 @@ pub(super) struct Shape {
     pub(super) reciprocal: u32,
 }
 
-impl Shape {
+impl ClassShape {
     /// The bytes at the end of a page that hold its bits; 0 if they fit into a descriptor.
     pub(super) const fn bits_in_page(&self) -> usize {
         let most = (self.page_bytes / self.size) as usize;
@@ -81,14 +83,14 @@ const fn between(low: usize, value: usize, high: usize) -> usize {
     }
 }
 
-const fn shape(size: usize) -> Shape {
+const fn shape(size: usize) -> ClassShape {
     // The shortest page of two slices or more that wastes at most a 32nd.
     let mut page = 2 * SLICE;
     while page % size > page / 32 {
         page += SLICE;
     }
     let cached = between(between(2, (128 << 10) / size, 16), (32 << 10) / size, 1024);
-    let mut shape = Shape {
+    let mut shape = ClassShape {
         size: size as u32,
         page_bytes: page as u32,
         blocks: 0,
@@ -109,7 +111,7 @@ pub(super) const CACHED_SUM: usize = {
     sum
 };
 
-static SHAPES: [Shape; BINS] = {
+static SHAPES: [ClassShape; BINS] = {
     let mut shapes = [shape(8); BINS];
     let mut size = 8;
     while size <= SMALL_MAX {
@@ -179,7 +181,7 @@ impl Class {
     }
 
     #[inline(always)]
-    pub(super) fn shape(self) -> &'static Shape {
+    pub(super) fn shape(self) -> &'static ClassShape {
         self.of_table(&SHAPES)
     }
 

@@ -3,14 +3,14 @@
 //! The depot is split into shards, each under a lock. A thread takes from its own shard, and blocks
 //! go back to the shard of their page, so a consumer's frees find their way to the producer.
 
-use super::bin::Slot;
+use super::bin::BinSlot;
 use super::class::{BINS, Class};
 use super::page::{Fullness, Page, PageList};
 use crate::budget::{self, Mode, Tag};
 use crate::reservoir::{self, Extent};
 use crate::sync::atomic::AtomicU32;
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::sync::{Lock, LockGuard, array_of, global};
+use crate::sync::{RawGuard, RawLock, array_of, global};
 
 pub(super) const SHARDS: usize = if cfg!(granule_loom) { 2 } else { 32 };
 /// A refill visits at most this many pages, which bounds the time under the lock.
@@ -40,28 +40,28 @@ struct Stock {
     offered: [bool; 2],
 }
 
-pub(super) struct Shard {
+pub(super) struct DepotShard {
     stocks: [Stock; BINS],
 }
 
-impl Shard {
+impl DepotShard {
     const EMPTY: Self =
         Self { stocks: [const { Stock { lists: [PageList::EMPTY; 2], listed: 0, offered: [false; 2] } }; _] };
 }
 
 global! {
-    static DEPOT: [Lock<Shard>; SHARDS] = array_of!(Lock::new(Shard::EMPTY));
+    static DEPOT: [RawLock<DepotShard>; SHARDS] = array_of!(RawLock::new(DepotShard::EMPTY));
     /// For each class and each [`Surplus`], the shards that may have it.
     static OFFERS: [[AtomicU32; 2]; BINS] = array_of!([AtomicU32::new(0), AtomicU32::new(0)]);
 }
 
 /// Locks the first `count` shards, which stops all changes to their pages.
-pub(super) fn lock_all(count: usize) -> [Option<LockGuard<'static, Shard>>; SHARDS] {
+pub(super) fn lock_all(count: usize) -> [Option<RawGuard<'static, DepotShard>>; SHARDS] {
     std::array::from_fn(|shard| (shard < count).then(|| DEPOT[shard].lock()))
 }
 
 /// # Safety
-/// As for `Lock::hold_for_fork`.
+/// As for `RawLock::hold_for_fork`.
 pub(super) unsafe fn hold_for_fork(count: usize, held: bool) {
     // SAFETY: the caller's promise.
     DEPOT[..count].iter().for_each(|shard| unsafe { shard.hold_for_fork(held) });
@@ -121,7 +121,7 @@ impl Stock {
     }
 
     /// Fills the start of `slots` from `first` and then from the fullest pages. Says how many it wrote.
-    fn gather(&mut self, first: Option<Page>, class: Class, taker: Taker, slots: &mut [Slot]) -> Option<usize> {
+    fn gather(&mut self, first: Option<Page>, class: Class, taker: Taker, slots: &mut [BinSlot]) -> Option<usize> {
         let (mut next, mut left) = (first, slots.len());
         for _ in 0..PAGES_PER_TAKE {
             let Some(page) = next.take().or_else(|| self.lists.iter().find_map(PageList::first)) else { break };
@@ -139,12 +139,12 @@ impl Stock {
 }
 
 /// Takes blocks from the taker's own shard, into the start of `slots`, which must not be empty.
-pub(super) fn take(class: Class, taker: Taker, slots: &mut [Slot]) -> Option<usize> {
+pub(super) fn take(class: Class, taker: Taker, slots: &mut [BinSlot]) -> Option<usize> {
     DEPOT[taker.shard].lock().stocks[class.number()].gather(None, class, taker, slots)
 }
 
 /// Takes blocks from a shard that has more partly free pages than it needs.
-pub(super) fn take_surplus(class: Class, taker: Taker, surplus: Surplus, slots: &mut [Slot]) -> Option<usize> {
+pub(super) fn take_surplus(class: Class, taker: Taker, surplus: Surplus, slots: &mut [BinSlot]) -> Option<usize> {
     let offers = &OFFERS[class.number()][surplus as usize];
     let mut shards = offers.load(Relaxed);
     while shards != 0 {
@@ -164,7 +164,7 @@ pub(super) fn take_surplus(class: Class, taker: Taker, surplus: Surplus, slots: 
 ///
 /// # Safety
 /// The caller must give up an extent of the class's length and mark, with no owner.
-pub(super) unsafe fn add_page(extent: Extent, class: Class, taker: Taker, slots: &mut [Slot]) -> Option<usize> {
+pub(super) unsafe fn add_page(extent: Extent, class: Class, taker: Taker, slots: &mut [BinSlot]) -> Option<usize> {
     // The bits may be in memory that is not resident yet. That fault is taken before the lock.
     if class.shape().bits_in_page() != 0 {
         // SAFETY: the extent is the caller's.
@@ -193,7 +193,7 @@ unsafe fn release(page: Page) {
 ///
 /// # Safety
 /// The caller must give up the blocks, which must be of `class`.
-pub(super) unsafe fn put(class: Class, mut blocks: &mut [Slot]) {
+pub(super) unsafe fn put(class: Class, mut blocks: &mut [BinSlot]) {
     let mut empty = PageList::EMPTY;
     // Each round serves one shard, and moves the blocks of the others to the front.
     while let Some(&first) = blocks.first() {

@@ -1,28 +1,18 @@
-//! Blocks that are too large for a page: an extent each, or a mapping each.
+//! Allocating and resizing blocks that are too large for a page. Each gets an extent, or a mapping of its own.
 
 use std::alloc::Layout;
 use std::ptr::NonNull;
 
 use super::class::Class;
+use super::large_block::{Large, is_huge};
 use super::local::Local;
 use super::meter::Payer;
-use super::{keeper, supply};
+use super::{background, supply};
 use crate::budget::{self, Mode, Need, Refusal, Tag};
-use crate::reservoir::{self, Claim, EXTENT_ALIGN_MAX, EXTENT_MAX, Extent, Huge, Mark, SLICE, Source};
+use crate::reservoir::{self, Claimed, Huge, Mark, SLICE, Search};
 
 /// More than any machine has. It keeps sums of requests far from overflow.
 const ABSURD: usize = if usize::BITS < 64 { isize::MAX as usize - SLICE } else { usize::MAX >> 18 };
-
-/// A large block in use. Its layout says which kind it is.
-#[derive(Clone, Copy)]
-pub(super) enum Large {
-    Extent(Extent),
-    Huge(Huge),
-}
-
-fn is_huge(layout: Layout) -> bool {
-    layout.size() > EXTENT_MAX || layout.align() > EXTENT_ALIGN_MAX
-}
 
 fn bytes_for(layout: Layout) -> Result<usize, Refusal> {
     (layout.size() <= ABSURD).then(|| layout.size().next_multiple_of(SLICE)).ok_or(Refusal::system(layout.size()))
@@ -34,27 +24,6 @@ fn account_of(local: &Local, payer: Payer) -> Tag {
 }
 
 impl Large {
-    /// # Safety
-    /// `block` must be a large block in use, with this layout.
-    pub(super) unsafe fn of(block: NonNull<u8>, layout: Layout) -> Self {
-        // SAFETY: the caller's promise.
-        unsafe { if is_huge(layout) { Self::Huge(Huge::of(block)) } else { Self::Extent(Extent::of(block.as_ptr())) } }
-    }
-
-    fn start(self) -> NonNull<u8> {
-        match self {
-            Self::Extent(extent) => extent.start(),
-            Self::Huge(huge) => huge.start(),
-        }
-    }
-
-    fn owner_and_bytes(self) -> (Tag, usize) {
-        match self {
-            Self::Extent(extent) => (extent.owner(), extent.bytes()),
-            Self::Huge(huge) => (huge.owner(), huge.bytes()),
-        }
-    }
-
     /// Returns a new block, and the offset from which it reads as zeros.
     pub(super) fn allocate(
         local: &Local,
@@ -63,7 +32,7 @@ impl Large {
         payer: Payer,
     ) -> Result<(NonNull<u8>, usize), Refusal> {
         let (bytes, tag) = (bytes_for(layout)?, account_of(local, payer));
-        let claim = |source: Source| match is_huge(layout) {
+        let claim = |source: Search| match is_huge(layout) {
             true => Huge::claim(layout.size(), layout.align(), zeroed, tag, source).map(|claim| claim.map(Self::Huge)),
             false => {
                 reservoir::claim(bytes, layout.align(), Mark::LARGE, tag, source).map(|claim| claim.map(Self::Extent))
@@ -76,7 +45,7 @@ impl Large {
             local.pay(tag, bytes, payer.mode)?;
         }
         let claimed = supply::obtain(local, bytes, Need::LargeBlock, claim);
-        let Claim { memory, zero_from } = claimed.inspect_err(|_| {
+        let Claimed { memory, zero_from } = claimed.inspect_err(|_| {
             if pays_first {
                 local.refund(tag, bytes);
             }
@@ -92,21 +61,6 @@ impl Large {
     pub(super) fn refund(self, local: &Local) {
         let (owner, bytes) = self.owner_and_bytes();
         local.refund(owner, bytes);
-    }
-
-    /// # Safety
-    /// The caller must give the block up, and no owner be charged for it.
-    pub(super) unsafe fn release(self) {
-        let (_, bytes) = self.owner_and_bytes();
-        // SAFETY: the caller's promise.
-        unsafe {
-            match self {
-                Self::Extent(extent) => reservoir::free(extent),
-                Self::Huge(huge) => huge.free(),
-            }
-        }
-        budget::discharge(bytes);
-        keeper::note_free();
     }
 
     /// Resizes the block without copying. `None` if it has to move, and it is then as it was.
@@ -141,7 +95,7 @@ impl Large {
                 Self::Huge(huge) => huge.resize(new.size(), new.align(), tag).map(Self::Huge),
             }
         };
-        let resized = if growth == 0 { Ok(attempt()) } else { supply::extend(local, growth, attempt) };
+        let resized = if growth == 0 { Ok(attempt()) } else { supply::extend(growth, attempt) };
         let Ok(Some(resized)) = resized else {
             if due != 0 && hard {
                 local.refund(tag, due);
@@ -156,7 +110,7 @@ impl Large {
         }
         if bytes < old_bytes {
             budget::discharge(old_bytes - bytes);
-            keeper::note_free();
+            background::note_free();
         }
         Ok(Some(resized.start()))
     }

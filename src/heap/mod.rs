@@ -1,48 +1,66 @@
 //! The heap: size classes, pages, and who owns each block.
 //!
-//! ```text
-//! small   the fast paths            thread  a thread's bins, and how another thread empties them
-//! block   every other path          depot   the pages with free blocks, shared in shards
-//! meter   the current owner         supply  extents from the reservoir, under the process's limit
-//! ```
+//! A *plain* block is bare, and its page is charged to a thread. A block of any other [`Owner`] starts with that
+//! owner's tag and is charged by itself, so all owners share the same pages.
 //!
-//! A *plain* block is bare, and its page is charged to a thread. A block of any other [`Owner`]
-//! starts with that owner's tag and is charged by itself, so all owners share the same pages.
+//! Each row imports only from those below it.
+//!
+//! | modules | job |
+//! |---|---|
+//! | `owner`, `handle`, `audit` | Owners as the rest of the crate uses them, and the walk over the heap |
+//! | `small`, `block` | The fast paths, and every other way to allocate, free and resize |
+//! | `large`, `refill`, `supply` | Getting memory from the depot and the reservoir, under the process's limit |
+//! | `attach`, `start`, `checks` | The start of a thread and of the process, and the `checked` feature |
+//! | `vacant`, `large_block` | Giving a block's memory back |
+//! | `background`, `idle`, `upcalls` | The background thread, its sweep, and the calls to the floor above |
+//! | `scope`, `meter` | Which owner is entered, and charging it |
+//! | `registry`, `local`, `record` | All threads' heaps, and what one thread knows |
+//! | `thread`, `depot`, `page`, `bin`, `class` | A thread's free blocks, the shared pages, and the size classes |
 
+mod attach;
 mod audit;
+mod background;
 mod bin;
 mod block;
 mod checks;
 mod class;
 mod depot;
 mod handle;
-mod keeper;
+mod idle;
 mod large;
+mod large_block;
 mod local;
 mod meter;
 mod owner;
 mod page;
+mod probe;
+mod record;
+mod refill;
 mod registry;
+mod scope;
 mod small;
 mod start;
 mod supply;
 mod thread;
+mod upcalls;
 mod vacant;
 
+#[cfg(granule_loom)]
+pub(crate) use attach::exit_thread;
 pub(crate) use audit::{census, verify};
+pub(crate) use background::{ensure_background, note_activity, rouse_background, set_background};
 pub(crate) use handle::{RawAllocator, allocator, calls};
-pub(crate) use keeper::{
-    bookkeeping, request_chore, request_relief, set_background, watch, watch_sizes, without_waiting,
-};
-#[cfg(granule_loom)]
-pub(crate) use local::exit_thread;
-pub(crate) use local::is_global;
-pub use meter::outside;
-pub(crate) use meter::{Payer, current, explain};
+pub(crate) use meter::Payer;
 pub(crate) use owner::Owner;
-pub(crate) use registry::thread_cost;
+pub(crate) use probe::is_global;
 #[cfg(granule_loom)]
-pub(crate) use registry::{Sweep, sweep};
+pub(crate) use registry::Sweep;
+#[cfg(granule_loom)]
+pub(crate) use registry::sweep;
+pub(crate) use registry::thread_cost;
+pub use scope::outside;
+pub(crate) use scope::{RecordLock, bookkeeping, current, error, explain};
 pub(crate) use small::{alloc, alloc_zeroed, dealloc, realloc};
 pub(crate) use start::startup;
-pub(crate) use supply::trim;
+pub(crate) use supply::{flush, trim};
+pub(crate) use upcalls::{Upcalls, connect};

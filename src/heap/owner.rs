@@ -7,13 +7,16 @@ use std::sync::Arc;
 
 use super::handle::RawAllocator;
 use super::local::local;
-use super::meter::{self, Payer, Scope};
-use super::{block, keeper, small};
+use super::meter::Payer;
+use super::scope::{Scope, bookkeeping};
+use super::{block, small, upcalls};
 use crate::budget::{Account, Kind, Mode, Refusal};
-use crate::error::with_reserve;
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::global;
+
+/// The largest single stated charge. Hundreds of them can be summed without overflow.
+const STATED_MAX: usize = isize::MAX as usize >> (usize::BITS / 4);
 
 global! {
     /// The bytes of [`Owner::charge`], for the audit.
@@ -29,7 +32,7 @@ static_assertions::assert_impl_all!(Owner: Send, Sync);
 impl Owner {
     /// Opens an owner under `parent`. Pass `NO_LIMIT` for none.
     pub(crate) fn open(parent: &Account, kind: Kind, name: &str, limit: usize) -> Result<Self, Refusal> {
-        let name = (!name.is_empty()).then(|| meter::outside(|| with_reserve(|| Arc::from(name))));
+        let name = (!name.is_empty()).then(|| bookkeeping(|| Arc::from(name)));
         parent.open(kind, name, limit).map(Self)
     }
 
@@ -123,13 +126,13 @@ impl Owner {
     /// Charges bytes that the heap cannot see as this owner's. They count in every account but the
     /// process's, until [`Owner::uncharge`], which must come before the owner is dropped.
     pub(crate) fn charge(&self, bytes: usize, mode: Mode) -> Result<(), Refusal> {
-        if bytes > isize::MAX as usize >> (usize::BITS / 4) {
+        if bytes > STATED_MAX {
             return Err(Refusal::system(bytes));
         }
         let local = local();
         local.pay(self.tag(), bytes, mode)?;
         STATED.fetch_add(bytes, Relaxed);
-        keeper::wait_if_pressed(local);
+        upcalls::wait_if_pressed();
         Ok(())
     }
 

@@ -2,14 +2,14 @@
 //!
 //! The bits stand in the extent's second descriptor, or at the end of the page if they need more room.
 
-use super::bin::Slot;
+use super::bin::BinSlot;
 use super::class::Class;
 use crate::reservoir::Extent;
 
 /// The page's part of its descriptor.
 #[repr(C)]
-struct Record {
-    state: State,
+struct PageRecord {
+    state: PageState,
     // These two never change, so whoever has a block of the page may read them.
     class: u8,
     shard: u8,
@@ -21,7 +21,7 @@ struct Record {
 /// used + the bits that are set = the class's blocks      used = live + in bins
 /// ```
 #[derive(Clone, Copy)]
-pub(super) struct State {
+pub(super) struct PageState {
     bits: *mut u64,
     next: Option<Page>,
     previous: Option<Page>,
@@ -65,8 +65,8 @@ impl Page {
             if blocks % 64 != 0 {
                 bits.add(blocks / 64).write((1 << (blocks % 64)) - 1);
             }
-            let state = State { bits, next: None, previous: None, used: 0, cursor: 0, list: None };
-            extent.state::<Record>().write(Record { state, class: class.number() as u8, shard: shard as u8 });
+            let state = PageState { bits, next: None, previous: None, used: 0, cursor: 0, list: None };
+            extent.state::<PageRecord>().write(PageRecord { state, class: class.number() as u8, shard: shard as u8 });
         }
         Self(extent)
     }
@@ -93,22 +93,22 @@ impl Page {
 
     pub(super) fn class(self) -> Class {
         // SAFETY: the page is valid, and this field never changes.
-        Class::numbered(unsafe { (*self.0.state::<Record>()).class })
+        Class::numbered(unsafe { (*self.0.state::<PageRecord>()).class })
     }
 
     #[inline]
     pub(super) fn shard(self) -> usize {
         // SAFETY: as in `class`.
-        usize::from(unsafe { (*self.0.state::<Record>()).shard })
+        usize::from(unsafe { (*self.0.state::<PageRecord>()).shard })
     }
 
     /// # Safety
     /// The caller must hold the shard's lock, or have the page to itself, and make no second
     /// reference while the result lives.
     #[inline]
-    pub(super) unsafe fn state<'a>(self) -> &'a mut State {
+    pub(super) unsafe fn state<'a>(self) -> &'a mut PageState {
         // SAFETY: the caller's promise.
-        unsafe { &mut (*self.0.state::<Record>()).state }
+        unsafe { &mut (*self.0.state::<PageRecord>()).state }
     }
 
     /// The blocks in use, for a caller that holds every shard's lock.
@@ -117,7 +117,7 @@ impl Page {
     /// Nobody may be writing to the count.
     pub(super) unsafe fn used(self) -> usize {
         // SAFETY: the caller's promise. A page that is not set up yet has zeros, which are valid.
-        unsafe { (*self.0.state::<Record>()).state.used }.into()
+        unsafe { (*self.0.state::<PageRecord>()).state.used }.into()
     }
 
     /// Takes back the blocks at the start of `blocks` that lie in this page, and says how many.
@@ -125,7 +125,7 @@ impl Page {
     /// # Safety
     /// As for [`Page::state`]. The caller gives up those blocks, and `class` must be the page's.
     #[inline(always)]
-    pub(super) unsafe fn put(self, class: Class, blocks: &[Slot]) -> usize {
+    pub(super) unsafe fn put(self, class: Class, blocks: &[BinSlot]) -> usize {
         let (start, shape) = (self.0.start().addr().get(), class.shape());
         let (bytes, reciprocal) = (shape.page_bytes as usize, u64::from(shape.reciprocal));
         // SAFETY: the caller's promise.
@@ -150,7 +150,7 @@ impl Page {
     /// # Safety
     /// As for [`Page::state`], and `class` must be the page's.
     #[inline(always)]
-    pub(super) unsafe fn take(self, class: Class, slots: &mut [Slot]) -> usize {
+    pub(super) unsafe fn take(self, class: Class, slots: &mut [BinSlot]) -> usize {
         // SAFETY: the caller's promise.
         let state = unsafe { self.state() };
         let (size, count) = (class.size(), slots.len().min(usize::from(class.shape().blocks - state.used)));
@@ -189,7 +189,7 @@ impl Page {
         let blocks = usize::from(self.class().shape().blocks);
         // SAFETY: the caller's promise.
         let (state, bits) = unsafe {
-            let state = (*self.0.state::<Record>()).state;
+            let state = (*self.0.state::<PageRecord>()).state;
             (state, std::slice::from_raw_parts(state.bits, blocks.div_ceil(64)))
         };
         let free: usize = bits.iter().skip(state.cursor.into()).map(|word| word.count_ones() as usize).sum();
@@ -230,7 +230,7 @@ impl PageList {
         let mut next = self.0;
         while let Some(page) = next {
             // SAFETY: the list's pages are valid until they are handed on.
-            next = unsafe { (*page.0.state::<Record>()).state.next };
+            next = unsafe { (*page.0.state::<PageRecord>()).state.next };
             take(page);
         }
     }
@@ -241,7 +241,7 @@ impl PageList {
     pub(super) unsafe fn remove(&mut self, page: Page) {
         // SAFETY: its neighbours are in the list too, and each reference ends before the next.
         unsafe {
-            let State { previous, next, .. } = *page.state();
+            let PageState { previous, next, .. } = *page.state();
             match previous {
                 Some(previous) => previous.state().next = next,
                 None => self.0 = next,

@@ -9,41 +9,21 @@ use std::ptr::NonNull;
 
 use super::depot::{self, SHARDS};
 use super::local::local;
+use super::record::{HeapRecord, RecordLink, RegistryEntry};
 use super::thread::{AREA, ThreadHeap};
 use crate::budget::{self, Account, Tag};
 use crate::os;
 use crate::sync::atomic::AtomicBool;
 use crate::sync::atomic::Ordering::{Acquire, Release};
-use crate::sync::{Lock, LockGuard, global, heavy_fence};
+use crate::sync::{RawGuard, RawLock, global, heavy_fence};
 
 const WARM_MAX: usize = 8;
 
-/// A heap with what the registry knows of it. The area of its stacks follows it.
-#[repr(C)]
-pub(super) struct Record {
-    pub(super) heap: ThreadHeap,
-    /// Guarded by the registry's lock.
-    entry: UnsafeCell<Entry>,
-}
-
-// SAFETY: `entry` is reached only through the registry, under its lock.
-unsafe impl Sync for Record {}
-
-type Link = Option<&'static Record>;
-
-struct Entry {
-    next: Link,
-    previous: Link,
-    shard: usize,
-    area: NonNull<u8>,
-    account: Option<Account>,
-}
-
 pub(super) struct Registry {
-    running: Link,
-    warm: Link,
+    running: RecordLink,
+    warm: RecordLink,
     warm_count: usize,
-    cold: Link,
+    cold: RecordLink,
     /// The threads of each shard, and how many shards were ever used.
     threads: [u32; SHARDS],
     shards: usize,
@@ -52,7 +32,7 @@ pub(super) struct Registry {
 }
 
 global! {
-    static REGISTRY: Lock<Registry> = Lock::new(Registry {
+    static REGISTRY: RawLock<Registry> = RawLock::new(Registry {
         running: None,
         warm: None,
         warm_count: 0,
@@ -67,16 +47,16 @@ global! {
 
 /// The resident bytes of a thread's record, with its first stacks, and of its account.
 pub(crate) fn thread_cost() -> usize {
-    (size_of::<Record>() + 1024).next_multiple_of(os::page_size()) + size_of::<budget::Slot>()
+    (size_of::<HeapRecord>() + 1024).next_multiple_of(os::page_size()) + size_of::<budget::AccountSlot>()
 }
 
 /// While this is held, no sweep runs and no shard comes into use.
-pub(super) fn lock() -> LockGuard<'static, Registry> {
+pub(super) fn lock() -> RawGuard<'static, Registry> {
     REGISTRY.lock()
 }
 
 /// # Safety
-/// As for `Lock::hold_for_fork`.
+/// As for `RawLock::hold_for_fork`.
 pub(super) unsafe fn hold_for_fork(held: bool) {
     // SAFETY: the caller's promise. When the locks are given up, this thread holds the registry's.
     unsafe {
@@ -114,7 +94,7 @@ pub(crate) fn sweep(how: Sweep) {
 }
 
 impl Registry {
-    fn entry<'a>(&'a mut self, record: &'a Record) -> &'a mut Entry {
+    fn entry<'a>(&'a mut self, record: &'a HeapRecord) -> &'a mut RegistryEntry {
         // SAFETY: there is one registry, and it stays borrowed for as long as the result lives.
         unsafe { &mut *record.entry.get() }
     }
@@ -147,7 +127,7 @@ impl Registry {
     }
 
     /// Gives a new thread a heap, a shard and an account.
-    pub(super) fn attach(&mut self) -> Option<(&'static Record, usize, Tag)> {
+    pub(super) fn attach(&mut self) -> Option<(&'static HeapRecord, usize, Tag)> {
         let account = Account::open_thread(os::thread_id())?;
         let record = self.take_warm().or_else(|| self.take_cold())?;
         if self.shards_max == 0 {
@@ -168,8 +148,8 @@ impl Registry {
     }
 
     /// Takes back the heap of a thread that will not use it again, and closes that thread's account.
-    pub(super) fn detach(&mut self, record: &'static Record) {
-        let Entry { next, previous, shard, .. } = *self.entry(record);
+    pub(super) fn detach(&mut self, record: &'static HeapRecord) {
+        let RegistryEntry { next, previous, shard, .. } = *self.entry(record);
         match previous {
             Some(previous) => self.entry(previous).next = next,
             None => self.running = next,
@@ -186,14 +166,14 @@ impl Registry {
         self.warm_count += 1;
     }
 
-    fn take_warm(&mut self) -> Link {
+    fn take_warm(&mut self) -> RecordLink {
         let record = self.warm?;
         (self.warm, self.warm_count) = (self.entry(record).next, self.warm_count - 1);
         Some(record)
     }
 
     /// Empties a heap that is in no list, and returns the memory of its stacks.
-    fn cool(&mut self, record: &'static Record) {
+    fn cool(&mut self, record: &'static HeapRecord) {
         let area = self.entry(record).area;
         let lead = area.addr().get().wrapping_neg() % os::page_size();
         // SAFETY: the heap has no owner, and its stacks are forgotten before their pages are discarded.
@@ -208,17 +188,17 @@ impl Registry {
         self.entry(record).next = self.cold.replace(record);
     }
 
-    fn take_cold(&mut self) -> Link {
+    fn take_cold(&mut self) -> RecordLink {
         if let Some(record) = self.cold {
             self.cold = self.entry(record).next;
             return Some(record);
         }
-        let record: NonNull<Record> = budget::map_bookkeeping(size_of::<Record>(), AREA)?.cast();
+        let record: NonNull<HeapRecord> = budget::map_table(size_of::<HeapRecord>(), AREA)?.cast();
         // SAFETY: the mapping is new, has room for a record and its area, and is never unmapped.
         unsafe {
             let area = record.add(1).cast();
-            let entry = UnsafeCell::new(Entry { next: None, previous: None, shard: 0, area, account: None });
-            record.write(Record { heap: ThreadHeap::new(), entry });
+            let entry = UnsafeCell::new(RegistryEntry { next: None, previous: None, shard: 0, area, account: None });
+            record.write(HeapRecord { heap: ThreadHeap::new(), entry });
             record.as_ref().heap.reset(area);
             Some(record.as_ref())
         }

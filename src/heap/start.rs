@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use super::{checks, keeper, registry};
+use super::{background, checks, registry};
 use crate::budget::{self, Account};
 use crate::config::Startup;
 use crate::{os, reservoir};
@@ -27,7 +27,7 @@ fn apply(startup: &Startup) {
     let process = Account::process();
     process.set_target(startup.target.unwrap_or(startup.default_target()));
     process.set_limit(startup.limit.unwrap_or(budget::NO_LIMIT));
-    keeper::set_background(startup.background.unwrap_or(true));
+    background::set_background(startup.background.unwrap_or(true));
     os::at_fork(before_fork, after_fork, after_fork_in_child);
 }
 
@@ -54,6 +54,6 @@ extern "C" fn after_fork() {
 
 /// The other threads' heaps now look like those of sleeping threads, and are swept as such.
 extern "C" fn after_fork_in_child() {
-    keeper::forget_thread();
+    background::forget_thread();
     after_fork();
 }

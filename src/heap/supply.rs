@@ -1,24 +1,43 @@
 //! Getting memory from the reservoir: reuse first, then growth, and at the limit reclaim first,
 //! then refusal.
 
-use super::bin::Slot;
+use super::bin::BinSlot;
 use super::class::Class;
 use super::depot::{self, Surplus, Taker};
-use super::keeper;
 use super::local::{Local, local};
 use super::registry::{self, Sweep};
+use super::{checks, upcalls};
 use crate::budget::{self, Need, Refusal, Tag};
-use crate::reservoir::{self, Mark, SLICE, Source};
+use crate::reservoir::{self, Mark, SLICE, Search};
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::global;
 
-/// The heap is swept each time that it has grown by a 32nd, or by this.
+/// The heap is swept each time that it has grown by this part, or by [`SWEEP_STEP`] if that is more.
+const GROWTH_PART: usize = 32;
+/// A request for this many of those steps at once is worth emptying the bins of busy threads too.
+const STEPS_FOR_FULL_SWEEP: usize = 8;
+/// A thread also sweeps once it has taken this much from the reservoir, and [`TURNOVER_PART`] of the heap.
+const TURNOVER_MIN: usize = 4 * SWEEP_STEP;
+/// See [`TURNOVER_MIN`].
+const TURNOVER_PART: usize = 8;
+/// The least growth between two sweeps.
 const SWEEP_STEP: usize = 1 << 20;
 
 global! {
     /// The least that the heap has had, in use or dirty, when it grew since the last sweep.
     static LOW_WATER: AtomicUsize = AtomicUsize::new(0);
+}
+
+impl Local {
+    /// Returns all of this thread's cached blocks to their pages.
+    pub(super) fn flush(&self) {
+        checks::drain();
+        if let Some(record) = self.record.get() {
+            // SAFETY: this is the heap's thread.
+            unsafe { record.heap.flush() }
+        }
+    }
 }
 
 /// Returns the cached blocks of every thread to their pages, and empty pages to the reservoir.
@@ -37,25 +56,25 @@ pub(crate) fn trim() {
 fn sweep_before_growth(bytes: usize) -> bool {
     // A huge page grows the heap by more than was asked, so the requests alone would count too little.
     let size = budget::process().total() + reservoir::dirty();
-    let (step, before) = (SWEEP_STEP.max(size / 32), size.saturating_sub(bytes));
+    let (step, before) = (SWEEP_STEP.max(size / GROWTH_PART), size.saturating_sub(bytes));
     let due = size >= LOW_WATER.fetch_min(before, Relaxed).min(before) + step;
     if due {
         LOW_WATER.store(size, Relaxed);
-        registry::sweep(if bytes >= 8 * step { Sweep::All } else { Sweep::Idle });
+        registry::sweep(if bytes >= STEPS_FOR_FULL_SWEEP * step { Sweep::All } else { Sweep::Idle });
     }
     due
 }
 
 /// Charges the process, and reclaims what it can before it gives up.
 #[inline]
-fn admit(local: &Local, bytes: usize, need: Need) -> Result<(), Refusal> {
+fn admit(bytes: usize, need: Need) -> Result<(), Refusal> {
     budget::admit(bytes, need, false).or_else(|refusal| {
         if bytes <= refusal.limit {
             flush();
             if budget::admit(bytes, need, false).is_ok() {
                 return Ok(());
             }
-            keeper::wait_for_room(local, refusal);
+            upcalls::wait_for_room(refusal);
         }
         budget::admit(bytes, need, true)
     })
@@ -67,9 +86,9 @@ pub(super) fn obtain<T>(
     local: &Local,
     bytes: usize,
     need: Need,
-    claim: impl Fn(Source) -> Option<T>,
+    claim: impl Fn(Search) -> Option<T>,
 ) -> Result<T, Refusal> {
-    admit(local, bytes, need)?;
+    admit(bytes, need)?;
     note_turnover(local, bytes);
     reuse(bytes, &claim).map_or_else(|| grow(bytes, &claim), Ok)
 }
@@ -79,7 +98,7 @@ pub(super) fn obtain<T>(
 #[inline]
 fn note_turnover(local: &Local, bytes: usize) {
     let taken = local.turnover.get().saturating_add(bytes);
-    let due = taken >= 4 * SWEEP_STEP && taken >= (budget::process().total() + reservoir::dirty()) / 8;
+    let due = taken >= TURNOVER_MIN && taken >= (budget::process().total() + reservoir::dirty()) / TURNOVER_PART;
     local.turnover.set(if due { 0 } else { taken });
     if due {
         registry::sweep(Sweep::Idle);
@@ -87,16 +106,16 @@ fn note_turnover(local: &Local, bytes: usize) {
 }
 
 #[inline]
-fn reuse<T>(bytes: usize, claim: &impl Fn(Source) -> Option<T>) -> Option<T> {
-    (reservoir::dirty() >= bytes).then(|| claim(Source::Dirty))?
+fn reuse<T>(bytes: usize, claim: &impl Fn(Search) -> Option<T>) -> Option<T> {
+    (reservoir::dirty() >= bytes).then(|| claim(Search::Dirty))?
 }
 
 /// Takes new memory for bytes that were admitted.
-fn grow<T>(bytes: usize, claim: &impl Fn(Source) -> Option<T>) -> Result<T, Refusal> {
+fn grow<T>(bytes: usize, claim: &impl Fn(Search) -> Option<T>) -> Result<T, Refusal> {
     let reused = sweep_before_growth(bytes).then(|| reuse(bytes, claim)).flatten();
-    let claimed = reused.or_else(|| claim(Source::Any)).or_else(|| {
+    let claimed = reused.or_else(|| claim(Search::Any)).or_else(|| {
         trim();
-        claim(Source::Any)
+        claim(Search::Any)
     });
     match claimed {
         Some(_) => reservoir::make_room(),
@@ -106,12 +125,8 @@ fn grow<T>(bytes: usize, claim: &impl Fn(Source) -> Option<T>) -> Result<T, Refu
 }
 
 /// Adds `bytes` to a block by way of `attempt`, charged to the process if it succeeds.
-pub(super) fn extend<T>(
-    local: &Local,
-    bytes: usize,
-    attempt: impl FnOnce() -> Option<T>,
-) -> Result<Option<T>, Refusal> {
-    admit(local, bytes, Need::LargeBlock)?;
+pub(super) fn extend<T>(bytes: usize, attempt: impl FnOnce() -> Option<T>) -> Result<Option<T>, Refusal> {
+    admit(bytes, Need::LargeBlock)?;
     let dirty = reservoir::dirty();
     let extended = attempt();
     if extended.is_none() {
@@ -125,7 +140,7 @@ pub(super) fn extend<T>(
 
 /// Finds blocks when the taker's own shard has none, as `depot::take` would.
 #[inline(never)]
-pub(super) fn blocks(local: &Local, class: Class, taker: Taker, slots: &mut [Slot]) -> Result<usize, Refusal> {
+pub(super) fn blocks(local: &Local, class: Class, taker: Taker, slots: &mut [BinSlot]) -> Result<usize, Refusal> {
     if let Some(count) = depot::take_surplus(class, taker, Surplus::Plenty, slots) {
         return Ok(count);
     }
@@ -162,7 +177,7 @@ pub(super) fn blocks(local: &Local, class: Class, taker: Taker, slots: &mut [Slo
 
 /// Takes any blocks of the class that any shard has.
 #[cold]
-fn scavenge(class: Class, taker: Taker, slots: &mut [Slot]) -> Option<usize> {
+fn scavenge(class: Class, taker: Taker, slots: &mut [BinSlot]) -> Option<usize> {
     let shards = registry::lock().shards();
     (0..shards).find_map(|shard| depot::take(class, Taker { shard, ..taker }, slots))
 }

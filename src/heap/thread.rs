@@ -5,33 +5,32 @@
 
 use std::ptr::{self, NonNull};
 
-use super::bin::{Bins, Slot};
-use super::checks::FAST_LIMIT;
-use super::class::{BINS, CACHED_SUM, Class};
+use super::bin::{BinSlot, Bins};
+use super::class::{BINS, CACHED_SUM, Class, FAST_LIMIT};
 use super::depot;
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::sync::{Lock, LockGuard, const_fn};
+use crate::sync::{RawGuard, RawLock, const_fn};
 
 /// A bin starts small, and doubles each time that it runs empty or over, this many times.
 const LEVELS: u8 = 5;
 /// A bin gets a short stack first, and one of its full capacity only if it outgrows that.
 const SHORT_SHIFT: u8 = 3;
 /// The bytes that all of a heap's stacks can take. Most of it is never touched.
-pub(super) const AREA: usize = (CACHED_SUM + (CACHED_SUM >> SHORT_SHIFT) + 2 * BINS) * size_of::<Slot>();
+pub(super) const AREA: usize = (CACHED_SUM + (CACHED_SUM >> SHORT_SHIFT) + 2 * BINS) * size_of::<BinSlot>();
 
 #[repr(C, align(64))]
 pub(super) struct ThreadHeap {
     /// `FAST_MAX` while every small block is plain, and 0 once a free must look at its page's mark.
     plain_max: AtomicUsize,
     pub(super) bins: Bins,
-    stacks: Lock<Stacks>,
+    stacks: RawLock<Stacks>,
 }
 
 struct Stacks {
     /// Where the next stack is cut from the heap's area.
-    unused: *mut Slot,
-    each: [Stack; BINS],
+    unused: *mut BinSlot,
+    each: [BinStack; BINS],
 }
 
 // SAFETY: the area belongs to the heap, whichever thread has that.
@@ -41,23 +40,23 @@ unsafe impl Send for Stacks {}
 /// the blocks are in base + stolen..top        top ≤ base + room        stolen = 0 while it is open
 /// ```
 #[derive(Clone, Copy)]
-struct Stack {
-    base: *mut Slot,
+struct BinStack {
+    base: *mut BinSlot,
     room: u16,
     stolen: u16,
     level: u8,
     closed: bool,
 }
 
-impl Stack {
+impl BinStack {
     const NONE: Self = Self { base: ptr::null_mut(), room: 0, stolen: 0, level: 0, closed: false };
 
     fn capacity(&self, class: Class) -> usize {
         (usize::from(class.shape().cached) >> (LEVELS - self.level)).max(2)
     }
 
-    fn len(&self, top: *mut Slot) -> usize {
-        top.addr().saturating_sub(self.base.wrapping_add(self.stolen.into()).addr()) / size_of::<Slot>()
+    fn len(&self, top: *mut BinSlot) -> usize {
+        top.addr().saturating_sub(self.base.wrapping_add(self.stolen.into()).addr()) / size_of::<BinSlot>()
     }
 
     /// Returns the oldest `count` blocks to their pages.
@@ -85,7 +84,7 @@ impl ThreadHeap {
     const_fn! {
         /// A heap that holds nothing and has no room, until it is [`reset`](Self::reset).
         pub(super) fn new() -> Self {
-            let stacks = Lock::new(Stacks { unused: ptr::null_mut(), each: [Stack::NONE; BINS] });
+            let stacks = RawLock::new(Stacks { unused: ptr::null_mut(), each: [BinStack::NONE; BINS] });
             Self { plain_max: AtomicUsize::new(0), bins: Bins::new(), stacks }
         }
     }
@@ -107,7 +106,7 @@ impl ThreadHeap {
         let mut stacks = self.stacks.lock();
         stacks.unused = area.as_ptr().cast();
         for (class, stack) in Class::all().zip(&mut stacks.each).filter(|(_, stack)| stack.room != 0) {
-            *stack = Stack::NONE;
+            *stack = BinStack::NONE;
             self.bins.close(class);
             // SAFETY: the caller owns the heap, and the bin has no blocks.
             unsafe { self.bins.set_top(class, ptr::null_mut()) };
@@ -118,7 +117,7 @@ impl ThreadHeap {
     ///
     /// # Safety
     /// Only the owner may call this.
-    unsafe fn open(&self, stacks: &mut Stacks, class: Class, len: usize) -> *mut Slot {
+    unsafe fn open(&self, stacks: &mut Stacks, class: Class, len: usize) -> *mut BinSlot {
         let stack = &mut stacks.each[class.number()];
         let (blocks, capacity) = (stack.base.wrapping_add(stack.stolen.into()), stack.capacity(class));
         if capacity > usize::from(stack.room) {
@@ -149,8 +148,8 @@ impl ThreadHeap {
     pub(super) unsafe fn refill<E>(
         &self,
         class: Class,
-        fill: impl FnOnce(&mut [Slot]) -> Result<usize, E>,
-    ) -> (Result<Slot, E>, Event) {
+        fill: impl FnOnce(&mut [BinSlot]) -> Result<usize, E>,
+    ) -> (Result<BinSlot, E>, Event) {
         let mut stacks = self.stacks.lock();
         let stack = &mut stacks.each[class.number()];
         let (len, event) = (stack.len(self.bins.top(class)), if stack.closed { Event::Reopened } else { Event::None });
@@ -205,8 +204,7 @@ impl ThreadHeap {
     /// `fence` may return true only if the caller is the owner, or if there is none, or if a heavy
     /// fence has run since a thread other than the owner last called this.
     pub(super) unsafe fn sweep(&self, wait: bool, fence: &mut dyn FnMut() -> bool) -> bool {
-        let stacks: Option<LockGuard<'_, Stacks>> =
-            if wait { Some(self.stacks.lock()) } else { self.stacks.try_lock() };
+        let stacks: Option<RawGuard<'_, Stacks>> = if wait { Some(self.stacks.lock()) } else { self.stacks.try_lock() };
         let Some(mut stacks) = stacks else { return false };
         let mut empty = true;
         for (class, stack) in Class::all().zip(&mut stacks.each).filter(|(_, stack)| stack.room != 0) {
@@ -238,7 +236,7 @@ impl ThreadHeap {
     }
 
     /// # Safety
-    /// As for `Lock::hold_for_fork`.
+    /// As for `RawLock::hold_for_fork`.
     pub(super) unsafe fn hold_for_fork(&self, held: bool) {
         // SAFETY: the caller's promise.
         unsafe { self.stacks.hold_for_fork(held) }

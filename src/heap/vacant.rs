@@ -3,12 +3,13 @@
 use std::ptr::NonNull;
 
 use super::class::Class;
-use super::large::Large;
-use super::local::local;
+use super::large_block::Large;
+use super::local::{Local, local};
+use super::{background, depot};
 
 /// Where a block lives.
 #[derive(Clone, Copy)]
-pub(super) enum Place {
+pub(super) enum BlockHome {
     Small(Class),
     Large(Large),
 }
@@ -17,14 +18,14 @@ pub(super) enum Place {
 #[must_use]
 pub(super) struct Vacant {
     start: NonNull<u8>,
-    place: Place,
+    place: BlockHome,
 }
 
 impl Vacant {
     /// # Safety
     /// The caller must give up the block that starts here, tag included, and have refunded its owner.
     #[inline(always)]
-    pub(super) unsafe fn new(start: NonNull<u8>, place: Place) -> Self {
+    pub(super) unsafe fn new(start: NonNull<u8>, place: BlockHome) -> Self {
         Self { start, place }
     }
 
@@ -33,8 +34,26 @@ impl Vacant {
         // SAFETY: the memory is this value's.
         unsafe {
             match self.place {
-                Place::Small(class) => local().put(class, self.start.as_ptr()),
-                Place::Large(large) => large.release(),
+                BlockHome::Small(class) => local().put(class, self.start.as_ptr()),
+                BlockHome::Large(large) => large.release(),
+            }
+        }
+    }
+}
+
+impl Local {
+    /// Frees a block, wherever it has to.
+    ///
+    /// # Safety
+    /// The caller must give up a block of `class`.
+    #[inline]
+    unsafe fn put(&self, class: Class, block: *mut u8) {
+        // SAFETY: the caller's promise, and this is the heap's thread.
+        unsafe {
+            match self.record.get().map(|record| &record.heap) {
+                Some(heap) if heap.bins.push(class, block) => {}
+                Some(heap) => background::note_event(heap.overflow(class, block)),
+                None => depot::put(class, &mut [block]),
             }
         }
     }

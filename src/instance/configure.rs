@@ -8,7 +8,7 @@ use crate::config::{Config, Id, Value};
 use crate::error::Error;
 use crate::heap::{self, bookkeeping};
 use crate::pga::WorkAreaPolicy;
-use crate::reservoir;
+use crate::{pressure, reservoir};
 
 impl Config {
     /// How work areas get their sizes, unless their session or their builder says otherwise.
@@ -80,7 +80,7 @@ impl Instance {
         })?;
         evict();
         if self.used() > self.target() {
-            heap::request_relief();
+            pressure::request_relief();
         }
         Ok(())
     }

@@ -2,10 +2,10 @@
 
 use super::settings::Settings;
 use super::{Parts, Tuner};
-use crate::budget::Slot;
-use crate::budget::sizes::{Consumer, Sizes};
+use crate::budget::AccountSlot;
 use crate::config::Config;
 use crate::error::Error;
+use crate::sizing::{Consumer, Sizes};
 use crate::uga::Areas;
 use crate::{heap, sga, uga};
 
@@ -50,7 +50,7 @@ impl Config {
         settings.check_limit(self)?;
         let parts = size_of::<(Parts, Areas, Sizes, Consumer, Tuner, sga::Commons)>() + Self::BYTES;
         Ok(Cost {
-            fixed: parts + ACCOUNTS * size_of::<Slot>() + SUNDRIES,
+            fixed: parts + ACCOUNTS * size_of::<AccountSlot>() + SUNDRIES,
             set_aside: settings.sum_of_sizes(),
             thread: heap::thread_cost(),
             session: uga::SESSION_COST,

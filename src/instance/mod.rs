@@ -16,14 +16,13 @@ use std::sync::{Arc, OnceLock};
 
 pub use self::cost::Cost;
 use self::settings::Settings;
-use crate::budget::sizes::Sizes;
 use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::config::Config;
-use crate::error::{Error, ErrorKind, with_reserve};
+use crate::error::{Error, ErrorKind};
 use crate::pga::Pga;
 use crate::sga::Sga;
+use crate::sizing::{Sizes, Tuner};
 use crate::sync::Lock;
-use crate::tuner::Tuner;
 use crate::uga::Areas;
 use crate::{heap, os, reservoir};
 
@@ -62,19 +61,17 @@ pub fn instance() -> &'static Instance {
     PROCESS.get_or_init(|| {
         let startup = heap::startup();
         let assemble = |config| Instance::assemble(Account::process(), Account::private_area(), config);
-        let assembled = heap::outside(|| {
-            with_reserve(|| {
-                let settings = Settings::first(&Config::of_process(startup), true).or_else(|error| {
-                    os::warn(format_args!("the parameters are ignored, but for the target and the limit: {error}"));
-                    Settings::first(&Config::of_startup(startup), true)
-                });
-                let mut settings = settings?;
-                if let Err(error) = reservoir::lock_memory(settings.locked()) {
-                    os::warn(format_args!("lock_memory is ignored: {error}"));
-                    settings.given = settings.given.lock_memory(false);
-                }
-                assemble(settings)
-            })
+        let assembled = heap::bookkeeping(|| {
+            let settings = Settings::first(&Config::of_process(startup), true).or_else(|error| {
+                os::warn(format_args!("the parameters are ignored, but for the target and the limit: {error}"));
+                Settings::first(&Config::of_startup(startup), true)
+            });
+            let mut settings = settings?;
+            if let Err(error) = reservoir::lock_memory(settings.locked()) {
+                os::warn(format_args!("lock_memory is ignored: {error}"));
+                settings.given = settings.given.lock_memory(false);
+            }
+            assemble(settings)
         });
         assembled.unwrap_or_else(|error| panic!("granule cannot start: {error}"))
     })
@@ -96,7 +93,7 @@ impl Instance {
     }
 
     fn assemble(account: Account, private: Account, settings: Settings) -> Result<Self, Error> {
-        let sizes = heap::watch_sizes(&account);
+        let sizes = Sizes::new(&account);
         settings.set_budget(&account);
         sizes.replan(settings.plan(), &|| Ok(()))?();
         let areas = Arc::new(Areas::new(Sga::open(&account, &sizes)?, Pga::open(&account, private, &sizes)?));
@@ -170,7 +167,7 @@ impl Instance {
     /// # Errors
     /// [`ErrorKind::Corrupt`], with the first difference found.
     pub fn verify(&self) -> Result<(), Error> {
-        with_reserve(heap::verify).map_err(|fault| Error::new(ErrorKind::Corrupt, fault))
+        heap::bookkeeping(heap::verify).map_err(|fault| Error::new(ErrorKind::Corrupt, fault))
     }
 }
 

@@ -2,14 +2,20 @@
 
 use std::time::Duration;
 
-use crate::budget::sizes::{Plan, Role};
 use crate::budget::{Account, NO_LIMIT};
 use crate::config::{Config, Id, Tuning, Value, invalid};
 use crate::error::Error;
 use crate::heap;
 use crate::pga::{self, WorkAreaPolicy};
+use crate::sizing::{Plan, Role};
 use crate::units::{Bytes, GIB, KIB, MIB};
 
+/// A default target leaves this part of the promised sizes again for the rest of the program.
+const REST_PART: usize = 8;
+/// Under `shared_automatic` with neither target given, the SGA gets this many fifths of the budget.
+const SGA_FIFTHS: usize = 3;
+/// The PGA then gets this part of the budget at most.
+const PGA_PART: usize = 3;
 const SIZES: [(Id, Role); 11] = [
     (Id::SharedPool, Role::SharedPool),
     (Id::LargePool, Role::LargePool),
@@ -83,7 +89,8 @@ impl Settings {
     /// A default target is raised to fit what was promised, and the rest of the program.
     fn target(&self) -> usize {
         let promised = self.promised();
-        self.amount(Id::Target).unwrap_or(heap::startup().default_target().max(promised.saturating_add(promised / 8)))
+        self.amount(Id::Target)
+            .unwrap_or(heap::startup().default_target().max(promised.saturating_add(promised / REST_PART)))
     }
 
     fn limit(&self) -> usize {
@@ -129,8 +136,8 @@ impl Settings {
         WorkAreaPolicy::Manual { size, retained: self.amount(Id::AreaRetained).unwrap_or(size) }
     }
 
-    pub(super) fn pga(&self) -> pga::Settings {
-        pga::Settings {
+    pub(super) fn pga(&self) -> pga::PgaSettings {
+        pga::PgaSettings {
             policy: if self.amount(Id::AreaPolicy) == Some(1) {
                 self.manual_areas()
             } else {
@@ -147,8 +154,8 @@ impl Settings {
         let sga_max = self.part(Id::SgaMax);
         if self.tuning() == Tuning::SharedAutomatic && !self.has_targets() {
             let budget = self.target().min(self.limit());
-            let sga = (budget / 5 * 3).max(self.sga()).min(sga_max.unwrap_or(NO_LIMIT));
-            (sga_target, pga_target) = (Some(sga), Some(budget.saturating_sub(sga).min(budget / 3).max(1)));
+            let sga = (budget / 5 * SGA_FIFTHS).max(self.sga()).min(sga_max.unwrap_or(NO_LIMIT));
+            (sga_target, pga_target) = (Some(sga), Some(budget.saturating_sub(sga).min(budget / PGA_PART).max(1)));
         }
         Plan {
             manual: self.tuning() == Tuning::Manual,

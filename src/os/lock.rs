@@ -12,37 +12,37 @@ const CONTENDED: u32 = 2;
 
 /// Mutual exclusion without poisoning.
 #[repr(C)]
-pub(crate) struct Lock<T> {
+pub(crate) struct RawLock<T> {
     state: AtomicU32,
     value: UnsafeCell<T>,
 }
 
 // SAFETY: the value is reached only through a guard, and there is one guard at a time.
-unsafe impl<T: Send> Sync for Lock<T> {}
+unsafe impl<T: Send> Sync for RawLock<T> {}
 
-pub(crate) struct LockGuard<'a, T> {
-    lock: &'a Lock<T>,
+pub(crate) struct RawGuard<'a, T> {
+    lock: &'a RawLock<T>,
     /// Makes the guard `Sync` only if `T` is.
     value: PhantomData<&'a mut T>,
 }
 
-impl<T> Lock<T> {
+impl<T> RawLock<T> {
     pub(crate) const fn new(value: T) -> Self {
         Self { state: AtomicU32::new(FREE), value: UnsafeCell::new(value) }
     }
 
     #[inline]
-    pub(crate) fn lock(&self) -> LockGuard<'_, T> {
+    pub(crate) fn lock(&self) -> RawGuard<'_, T> {
         self.try_lock().unwrap_or_else(|| {
             wait_for(&self.state);
-            LockGuard { lock: self, value: PhantomData }
+            RawGuard { lock: self, value: PhantomData }
         })
     }
 
     #[inline]
-    pub(crate) fn try_lock(&self) -> Option<LockGuard<'_, T>> {
+    pub(crate) fn try_lock(&self) -> Option<RawGuard<'_, T>> {
         self.state.compare_exchange(FREE, HELD, Acquire, Relaxed).ok()?;
-        Some(LockGuard { lock: self, value: PhantomData })
+        Some(RawGuard { lock: self, value: PhantomData })
     }
 
     /// Takes the lock, or gives it up, on one side of a `fork`.
@@ -59,8 +59,8 @@ impl<T> Lock<T> {
 
     /// # Safety
     /// This thread must have forgotten a guard of this lock, which the result replaces.
-    pub(crate) unsafe fn assume_held(&self) -> LockGuard<'_, T> {
-        LockGuard { lock: self, value: PhantomData }
+    pub(crate) unsafe fn assume_held(&self) -> RawGuard<'_, T> {
+        RawGuard { lock: self, value: PhantomData }
     }
 }
 
@@ -77,7 +77,7 @@ fn wait_for(state: &AtomicU32) {
     }
 }
 
-impl<T> Drop for LockGuard<'_, T> {
+impl<T> Drop for RawGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
         if self.lock.state.swap(FREE, Release) == CONTENDED {
@@ -86,7 +86,7 @@ impl<T> Drop for LockGuard<'_, T> {
     }
 }
 
-impl<T> Deref for LockGuard<'_, T> {
+impl<T> Deref for RawGuard<'_, T> {
     type Target = T;
     #[inline]
     fn deref(&self) -> &T {
@@ -95,7 +95,7 @@ impl<T> Deref for LockGuard<'_, T> {
     }
 }
 
-impl<T> DerefMut for LockGuard<'_, T> {
+impl<T> DerefMut for RawGuard<'_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: this guard is the only one, and it is borrowed mutably.

@@ -4,15 +4,7 @@ use std::ffi::{CStr, c_char};
 use std::fmt;
 use std::io::Write;
 
-/// The memory that the process may count on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Memory {
-    pub(crate) bytes: usize,
-    /// Whether a container sets it.
-    pub(crate) contained: bool,
-    /// Where the figure comes from, for the report.
-    pub(crate) source: &'static str,
-}
+use super::available::Memory;
 
 pub(crate) fn memory() -> Memory {
     #[cfg(unix)]

@@ -3,6 +3,7 @@
 //! `linux` is the tuned back end. `plain` stands on the standard library, serves every other
 //! system, and is selected on Linux by `--cfg granule_plain_os`.
 
+mod available;
 #[cfg(target_os = "linux")]
 mod cgroup;
 #[cfg(all(target_os = "linux", not(granule_plain_os)))]
@@ -12,9 +13,12 @@ mod machine;
 #[cfg(any(not(target_os = "linux"), granule_plain_os))]
 mod plain;
 
+pub(crate) use available::Memory;
 #[cfg(all(target_os = "linux", not(granule_plain_os)))]
-pub(crate) use linux::{memory::*, threads::*};
-pub(crate) use machine::{Memory, cpus, env, memory, resident_bytes, warn};
+pub(crate) use linux::memory::*;
+#[cfg(all(target_os = "linux", not(granule_plain_os)))]
+pub(crate) use linux::threads::*;
+pub(crate) use machine::{cpus, env, memory, resident_bytes, warn};
 #[cfg(any(not(target_os = "linux"), granule_plain_os))]
 pub(crate) use plain::*;
 

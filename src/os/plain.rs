@@ -18,7 +18,7 @@ pub(crate) const SPAWNS_WITHOUT_ALLOCATING: bool = false;
 pub(crate) const HUGE_PAGE: usize = 2 << 20;
 
 /// Stored just before a mapping: the block of the system allocator that holds it.
-type Origin = (*mut u8, Layout);
+type SystemBlock = (*mut u8, Layout);
 
 pub(crate) fn page_size() -> usize {
     4096
@@ -27,13 +27,13 @@ pub(crate) fn page_size() -> usize {
 pub(crate) fn map(len: usize, align: usize, _: Purpose) -> Option<NonNull<u8>> {
     // Aligning by hand lets the system supply untouched zeros, where it would otherwise write them.
     let align = align.max(page_size());
-    let layout = Layout::array::<u8>(len.checked_add(align)?.checked_add(size_of::<Origin>())?).ok()?;
+    let layout = Layout::array::<u8>(len.checked_add(align)?.checked_add(size_of::<SystemBlock>())?).ok()?;
     // SAFETY: the layout is not empty, and has room for an origin, the padding and `len` bytes.
     unsafe {
         let block = NonNull::new(System.alloc_zeroed(layout))?;
-        let earliest = block.add(size_of::<Origin>());
+        let earliest = block.add(size_of::<SystemBlock>());
         let start = earliest.add(earliest.addr().get().wrapping_neg() % align);
-        start.cast::<Origin>().sub(1).write((block.as_ptr(), layout));
+        start.cast::<SystemBlock>().sub(1).write((block.as_ptr(), layout));
         Some(start)
     }
 }
@@ -43,7 +43,7 @@ pub(crate) fn map(len: usize, align: usize, _: Purpose) -> Option<NonNull<u8>> {
 pub(crate) unsafe fn unmap(start: NonNull<u8>, _: usize) {
     // SAFETY: `map` stored the origin there.
     unsafe {
-        let (block, layout) = start.cast::<Origin>().sub(1).read();
+        let (block, layout) = start.cast::<SystemBlock>().sub(1).read();
         System.dealloc(block, layout);
     }
 }

@@ -5,8 +5,8 @@
 
 use std::ops::Range;
 
-use super::area::{Buffer, append};
-use super::temp::Segment;
+use super::area::{AreaVec, append};
+use super::spill::Segment;
 use crate::error::{Error, ErrorKind};
 
 const HEADER_MAX: usize = 20;
@@ -31,7 +31,7 @@ fn header(len: usize, mark: usize, into: &mut [u8; HEADER_MAX]) -> &[u8] {
 
 /// Appends a frame of the parts together, within the buffer's capacity.
 #[inline]
-pub(super) fn put<const N: usize>(buffer: &mut Buffer, mark: usize, parts: [&[u8]; N]) {
+pub(super) fn put<const N: usize>(buffer: &mut AreaVec, mark: usize, parts: [&[u8]; N]) {
     let len = parts.iter().map(|part| part.len()).sum::<usize>();
     match len | mark {
         ..0x80 => append(buffer, &[len as u8, mark as u8]),
@@ -79,13 +79,13 @@ pub(super) struct Run {
 }
 
 /// Writes a run through a buffer, which may have any capacity.
-pub(super) struct Writer {
-    pub(super) buffer: Buffer,
+pub(super) struct RunWriter {
+    pub(super) buffer: AreaVec,
     run: Run,
 }
 
-impl Writer {
-    pub(super) fn new(buffer: Buffer) -> Self {
+impl RunWriter {
+    pub(super) fn new(buffer: AreaVec) -> Self {
         Self { run: Run { segment: buffer.allocator().segment(), longest: 0 }, buffer }
     }
 
@@ -128,8 +128,8 @@ impl Writer {
 }
 
 /// Steps through frames. It starts before the first.
-pub(super) struct Reader {
-    buffer: Buffer,
+pub(super) struct RunReader {
+    buffer: AreaVec,
     record: Range<usize>,
     pub(super) mark: usize,
     rest: Option<Rest>,
@@ -143,13 +143,13 @@ struct Rest {
     kept: bool,
 }
 
-impl Reader {
-    pub(super) fn of_buffer(buffer: Buffer) -> Self {
+impl RunReader {
+    pub(super) fn of_buffer(buffer: AreaVec) -> Self {
         Self { buffer, record: 0..0, mark: 0, rest: None }
     }
 
     /// The buffer must have room for the run's longest frame.
-    pub(super) fn of_run(run: Run, buffer: Buffer, kept: bool) -> Self {
+    pub(super) fn of_run(run: Run, buffer: AreaVec, kept: bool) -> Self {
         Self { rest: Some(Rest { segment: run.segment, position: 0, kept }), ..Self::of_buffer(buffer) }
     }
 

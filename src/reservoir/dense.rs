@@ -6,9 +6,11 @@
 
 use std::ops::Range;
 
-use super::region::{Region, SLICE, SLICES, Space};
+use super::region::{FreeSlices, Region, SLICE, SLICES};
 use crate::os::{self, HUGE_PAGE};
 
+/// A probe counts as dense if this much of its last huge page is resident.
+const DENSE: usize = HUGE_PAGE / 8 * 5;
 const HUGE_SLICES: usize = HUGE_PAGE / SLICE;
 /// The probe of the first region is longer: a small program never pays for a huge page.
 const FIRST_PROBE: usize = 3 * HUGE_SLICES;
@@ -32,14 +34,14 @@ fn verdict(region: Region, number: usize) -> Option<bool> {
 }
 
 fn is_resident(region: Region, slice: usize) -> bool {
-    os::resident_in_huge_page(region.address(slice)) >= HUGE_PAGE / 8 * 5
+    os::resident_in_huge_page(region.address(slice)) >= DENSE
 }
 
 /// Called when `range` is claimed and is not all dirty. `before` is the region with the number before,
 /// and `dense` the last verdict. Returns the slices that touching the range may make resident.
 pub(super) fn grow(
     (region, before): (Region, Option<Region>),
-    space: &mut Space,
+    space: &mut FreeSlices,
     range: Range<usize>,
     dense: &mut bool,
 ) -> Range<usize> {
@@ -64,7 +66,7 @@ pub(super) fn grow(
 
 /// Called before a part of the region goes back to the system, which would otherwise fill the
 /// holes again.
-pub(super) fn shrink(region: Region, space: &mut Space) {
+pub(super) fn shrink(region: Region, space: &mut FreeSlices) {
     let from = std::mem::replace(&mut space.huge_from, SLICES);
     if from != SLICES {
         os::advise_huge_pages(region.address(from), (SLICES - from) * SLICE, false);

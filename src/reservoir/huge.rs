@@ -3,107 +3,14 @@
 //! A freed mapping is kept as a *spare* for a moment. A smaller block takes its front and grows
 //! into the rest, so a vector that is built again and again faults its pages in once.
 
-use std::ptr::NonNull;
-
+use super::huge_list::{HEADER, Huge, HugeHeader, Span};
 use super::region::SLICE;
-use super::state::{Claim, RESERVOIR, Reservoir, Source};
+use super::state::{Claimed, RESERVOIR, Reservoir, Search};
 use crate::budget::Tag;
 use crate::os;
 
-const SPARES: usize = 32;
 /// Above this, a zeroed block is taken to be sparse: it gets new memory, and small pages.
 const DENSE_ZEROED_MAX: usize = 32 << 20;
-
-/// Mapped memory.
-#[derive(Clone, Copy)]
-pub(super) struct Span {
-    pub(super) start: NonNull<u8>,
-    pub(super) len: usize,
-    /// The same for parts of one mapping, which can be joined and remapped as one.
-    lineage: usize,
-    aged: bool,
-}
-
-impl Span {
-    fn joins(&self, next: &Self) -> bool {
-        self.lineage == next.lineage && self.start.addr().get() + self.len == next.start.addr().get()
-    }
-
-    /// Keeps the first `len` bytes, and returns the rest.
-    fn split_off(&mut self, len: usize) -> Self {
-        let rest = self.len - len;
-        self.len = len;
-        // SAFETY: the subtraction shows that the offset lies in the span.
-        Self { start: unsafe { self.start.add(len) }, len: rest, ..*self }
-    }
-}
-
-/// Stands just before the block. The reservoir's lock guards the links; the rest is the owner's.
-struct Header {
-    span: Span,
-    owner: Tag,
-    /// What the block counts for: its size, rounded up to slices.
-    bytes: usize,
-    next: Option<Huge>,
-    previous: Option<Huge>,
-}
-
-const HEADER: usize = 64;
-static_assertions::const_assert!(size_of::<Header>() <= HEADER);
-
-/// A huge block in use. A value is valid until the block is freed or resized.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Huge(NonNull<Header>);
-
-/// The huge blocks in use, and the spares.
-pub(super) struct HugeBlocks {
-    first: Option<Huge>,
-    lineages: usize,
-    count: usize,
-    spares: [std::mem::MaybeUninit<Span>; SPARES],
-    /// The bytes of the blocks that are out of the list while they are remapped.
-    moving: usize,
-}
-
-// SAFETY: it holds addresses of mappings, which any thread may use.
-unsafe impl Send for HugeBlocks {}
-
-impl HugeBlocks {
-    pub(super) const fn new() -> Self {
-        Self { first: None, lineages: 0, count: 0, spares: [std::mem::MaybeUninit::zeroed(); SPARES], moving: 0 }
-    }
-
-    fn spares(&self) -> &[Span] {
-        // SAFETY: the first `count` are initialised.
-        unsafe { self.spares[..self.count].assume_init_ref() }
-    }
-
-    pub(super) fn spare_bytes(&self) -> usize {
-        self.spares().iter().map(|span| span.len).sum()
-    }
-
-    fn blocks(&self) -> impl Iterator<Item = Huge> {
-        // SAFETY: a block in the list is mapped, and the lock is held.
-        std::iter::successors(self.first, |huge| unsafe { (*huge.0.as_ptr()).next })
-    }
-
-    /// The start and length of each block's mapping, and of each spare.
-    pub(super) fn spans(&self) -> impl Iterator<Item = (NonNull<u8>, usize)> {
-        // SAFETY: as in `blocks`, and a span changes only while its block is out of the list.
-        let used = self.blocks().map(|huge| unsafe { (*huge.0.as_ptr()).span });
-        used.chain(self.spares().iter().copied()).map(|span| (span.start, span.len))
-    }
-
-    pub(super) fn age(&mut self) {
-        // SAFETY: the first `count` are initialised.
-        unsafe { self.spares[..self.count].assume_init_mut() }.iter_mut().for_each(|span| span.aged = true);
-    }
-
-    /// Visits the blocks in use, and returns their bytes.
-    pub(super) fn survey(&self, mut visit: impl FnMut(Huge)) -> usize {
-        self.moving + self.blocks().inspect(|&huge| visit(huge)).map(Huge::bytes).sum::<usize>()
-    }
-}
 
 impl Reservoir {
     fn take_spare(&mut self, index: usize) -> Span {
@@ -157,7 +64,7 @@ impl Reservoir {
         unsafe {
             let huge = Huge(span.start.add(offset - HEADER).cast());
             let next = self.huge.first.replace(huge);
-            huge.0.write(Header { span: Span { aged: false, ..span }, owner, bytes, next, previous: None });
+            huge.0.write(HugeHeader { span: Span { aged: false, ..span }, owner, bytes, next, previous: None });
             if let Some(next) = next {
                 (*next.0.as_ptr()).previous = Some(huge);
             }
@@ -166,7 +73,7 @@ impl Reservoir {
         }
     }
 
-    fn delist(&mut self, huge: Huge) -> Header {
+    fn delist(&mut self, huge: Huge) -> HugeHeader {
         // SAFETY: the block and its neighbours are in the list, and the lock is held.
         unsafe {
             let header = huge.0.read();
@@ -209,7 +116,7 @@ fn span_len(offset: usize, size: usize) -> Option<usize> {
 
 impl Huge {
     /// Makes a block of `size` bytes.
-    pub(crate) fn claim(size: usize, align: usize, zeroed: bool, owner: Tag, source: Source) -> Option<Claim<Self>> {
+    pub(crate) fn claim(size: usize, align: usize, zeroed: bool, owner: Tag, source: Search) -> Option<Claimed<Self>> {
         let offset = align.max(HEADER);
         let (len, bytes) = (span_len(offset, size)?, size.next_multiple_of(SLICE));
         let sparse = zeroed && size > DENSE_ZEROED_MAX;
@@ -218,19 +125,19 @@ impl Huge {
             // The smallest spare that fits, else the largest.
             let rank = |span: &Span| (span.len < len, span.len.abs_diff(len));
             let best = reservoir.huge.spares().iter().enumerate().min_by_key(|(_, span)| rank(span));
-            if let Some((index, _)) = best.filter(|(_, span)| span.len >= len || source == Source::Any) {
+            if let Some((index, _)) = best.filter(|(_, span)| span.len >= len || source == Search::Any) {
                 let spare = reservoir.take_front(index, len);
                 drop(reservoir);
                 match if spare.len == len { Some(spare) } else { remap(spare, len, true) } {
                     Some(span) => {
                         let memory = RESERVOIR.lock().enlist(span, offset, owner, bytes);
-                        return Some(Claim { memory, zero_from: spare.len.saturating_sub(offset) });
+                        return Some(Claimed { memory, zero_from: spare.len.saturating_sub(offset) });
                     }
                     None => unmap(Some(spare)),
                 }
             }
         }
-        if source == Source::Dirty {
+        if source == Search::Dirty {
             return None;
         }
         let start = os::map(len, align.max(os::HUGE_PAGE), os::Purpose::Block)?;
@@ -242,30 +149,7 @@ impl Huge {
         // The header is written by now, which leaves the first 2 MiB on small pages: a block that is
         // barely used stays cheap.
         os::advise_huge_pages(start, len, !sparse);
-        Some(Claim { memory, zero_from: 0 })
-    }
-
-    /// # Safety
-    /// `block` must be the start of a huge block in use.
-    pub(crate) unsafe fn of(block: NonNull<u8>) -> Self {
-        // SAFETY: the header stands just before it.
-        Self(unsafe { block.sub(HEADER).cast() })
-    }
-
-    pub(crate) fn start(self) -> NonNull<u8> {
-        // SAFETY: the block follows its header.
-        unsafe { self.0.cast::<u8>().add(HEADER) }
-    }
-
-    /// What the block counts for.
-    pub(crate) fn bytes(self) -> usize {
-        // SAFETY: the header is valid, and this field changes only with the value.
-        unsafe { (*self.0.as_ptr()).bytes }
-    }
-
-    pub(crate) fn owner(self) -> Tag {
-        // SAFETY: as in `bytes`.
-        unsafe { (*self.0.as_ptr()).owner }
+        Some(Claimed { memory, zero_from: 0 })
     }
 
     /// # Safety
@@ -286,7 +170,7 @@ impl Huge {
         let offset = align.max(HEADER);
         let len = span_len(offset, size).filter(|_| os::MAPPINGS_SPLIT)?;
         let mut reservoir = RESERVOIR.lock();
-        let Header { mut span, owner: old_owner, bytes: old_bytes, .. } = reservoir.delist(self);
+        let HugeHeader { mut span, owner: old_owner, bytes: old_bytes, .. } = reservoir.delist(self);
         let old_len = span.len;
         if let Some(index) = reservoir.huge.spares().iter().position(|next| span.len < len && span.joins(next)) {
             span.len += reservoir.take_front(index, len - span.len).len;

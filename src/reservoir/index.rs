@@ -5,12 +5,12 @@ pub(super) const REGIONS_MAX: usize = if cfg!(granule_loom) || usize::BITS < 64 
 const GROUP: usize = 64;
 
 /// For each region and each group of regions, a bound that its longest run does not exceed.
-pub(super) struct Bounds {
+pub(super) struct LongestRuns {
     groups: [u16; REGIONS_MAX / GROUP],
     regions: [u16; REGIONS_MAX],
 }
 
-impl Bounds {
+impl LongestRuns {
     pub(super) const fn new() -> Self {
         Self { groups: [0; _], regions: [0; _] }
     }

@@ -4,19 +4,10 @@ use std::io;
 use std::ptr::NonNull;
 
 use super::region::REGION;
-use super::state::{RESERVOIR, Reservoir};
+use super::state::{Locking, RESERVOIR, Reservoir};
 use crate::error::{Error, ErrorKind};
 use crate::os;
 use crate::units::Bytes;
-
-/// Whether new mappings are locked.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Locking {
-    Off,
-    On,
-    /// A mapping could not be locked, and that has been said.
-    Warned,
-}
 
 impl Reservoir {
     /// Locks a new mapping if it should be. One that cannot be locked is still used.

@@ -3,21 +3,20 @@
 //! Freed memory stays *dirty*, resident and ready for reuse, until it has gone unused for two
 //! ticks, or until new memory would take the process past its recent peak or its target.
 
-mod bitmap;
 mod dense;
 mod huge;
+mod huge_list;
 mod index;
 mod locking;
 mod region;
 mod release;
 mod state;
 
-pub(crate) use bitmap::Bitmap;
-pub(crate) use huge::Huge;
+pub(crate) use huge_list::Huge;
 pub(crate) use locking::lock_memory;
 pub(crate) use region::{Extent, Mark, SLICE, mark_of};
 pub(crate) use release::{hold_for_fork, make_room, release_all, tick};
-pub(crate) use state::{Claim, Holding, Source, claim, dirty, free, resize, survey, usage};
+pub(crate) use state::{Claimed, InUse, Search, claim, dirty, free, resize, survey, usage};
 
 /// The largest extent. A region holds three, and a larger block gets a mapping of its own.
 pub(crate) const EXTENT_MAX: usize = 10 << 20;

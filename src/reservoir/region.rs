@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::ptr::NonNull;
 
-use super::bitmap::Bitmap;
+use crate::bitmap::Bitmap;
 use crate::budget::{SharedTag, Tag};
 use crate::os;
 use crate::units::GRANULE;
@@ -12,7 +12,7 @@ use crate::units::GRANULE;
 pub(crate) const SLICE: usize = 16 << 10;
 pub(super) const REGION: usize = 8 * GRANULE;
 pub(super) const SLICES: usize = REGION / SLICE;
-pub(super) const HEADER_SLICES: usize = size_of::<Header>().div_ceil(SLICE);
+pub(super) const HEADER_SLICES: usize = size_of::<RegionHeader>().div_ceil(SLICE);
 
 /// What a slice in use holds. It changes only when the extent is claimed, so whoever has a block
 /// in the slice may read it without a lock.
@@ -42,9 +42,9 @@ impl Mark {
 }
 
 #[repr(C)]
-struct Header {
+struct RegionHeader {
     marks: [Mark; SLICES],
-    space: Space,
+    space: FreeSlices,
     /// Only the entry of an extent's first slice is used.
     descriptors: [Descriptor; SLICES],
 }
@@ -59,13 +59,14 @@ struct Descriptor {
 
 static_assertions::const_assert_eq!(size_of::<Descriptor>(), 64);
 static_assertions::const_assert_eq!(HEADER_SLICES, 9);
+static_assertions::const_assert_eq!(SLICES, Bitmap::LEN);
 
 /// A region's free slices. The reservoir's lock guards it.
 ///
 /// ```text
 /// aged ⊆ dirty ⊆ free        zero ⊆ free        free_count = |free|
 /// ```
-pub(super) struct Space {
+pub(super) struct FreeSlices {
     pub(super) free: Bitmap,
     /// May be resident.
     pub(super) dirty: Bitmap,
@@ -85,7 +86,7 @@ pub(super) struct Space {
 /// A mapped region. Whoever holds one knows that it is mapped: by the reservoir's lock, or by
 /// owning an extent in it.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Region(NonNull<Header>);
+pub(super) struct Region(NonNull<RegionHeader>);
 
 // SAFETY: it is an address, and each part of the header says who may touch it.
 unsafe impl Send for Region {}
@@ -98,7 +99,7 @@ impl Region {
         let mut free = Bitmap::EMPTY;
         free.insert(HEADER_SLICES..SLICES);
         let (dirty, aged, zero, free_count) = (Bitmap::EMPTY, Bitmap::EMPTY, free.clone(), SLICES - HEADER_SLICES);
-        let space = Space { free, dirty, aged, zero, free_count, leaving: 0..0, number, huge_from: SLICES };
+        let space = FreeSlices { free, dirty, aged, zero, free_count, leaving: 0..0, number, huge_from: SLICES };
         // SAFETY: the mapping is new. Zeros are valid for the rest of the header.
         unsafe { region.space().write(space) };
         Some(region)
@@ -111,7 +112,7 @@ impl Region {
         unsafe { os::unmap(self.0.cast(), REGION) }
     }
 
-    pub(super) fn space(self) -> *mut Space {
+    pub(super) fn space(self) -> *mut FreeSlices {
         // SAFETY: the header is mapped.
         unsafe { &raw mut (*self.0.as_ptr()).space }
     }
@@ -153,7 +154,7 @@ impl Region {
 }
 
 #[inline(always)]
-fn split(address: *mut u8) -> (*mut Header, usize) {
+fn split(address: *mut u8) -> (*mut RegionHeader, usize) {
     (address.map_addr(|address| address & !(REGION - 1)).cast(), address.addr() / SLICE % SLICES)
 }
 
@@ -189,7 +190,7 @@ impl Extent {
 
     #[inline(always)]
     fn first_slice(self) -> usize {
-        (self.0.addr().get() % REGION - std::mem::offset_of!(Header, descriptors)) / size_of::<Descriptor>()
+        (self.0.addr().get() % REGION - std::mem::offset_of!(RegionHeader, descriptors)) / size_of::<Descriptor>()
     }
 
     #[inline(always)]

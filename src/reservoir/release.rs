@@ -3,20 +3,26 @@
 use super::dense;
 use super::region::{HEADER_SLICES, Region, SLICE, SLICES};
 use super::state::{RESERVOIR, dirty};
-use crate::budget;
-use crate::os;
-use crate::sync::{Lock, global};
+use crate::sync::{RawLock, global};
+use crate::{budget, os};
 
+/// Dirty memory may take the resident total past the recent peak by this part.
+const GAPS_PART: usize = 10;
+/// A small heap may keep this part, up to [`SMALL_GAPS_MAX`]. The gaps between large buffers are a greater share of it,
+/// and are soon filled again.
+const SMALL_GAPS_PART: usize = 4;
+/// See [`SMALL_GAPS_PART`].
+const SMALL_GAPS_MAX: usize = 16 << 20;
 /// The least that is returned to make room, so that system calls stay rare.
 const STEP: usize = 512 << 10;
 
 global! {
     /// Held while memory is on its way back, which takes too long for the reservoir's own lock.
-    static RELEASING: Lock<()> = Lock::new(());
+    static RELEASING: RawLock<()> = RawLock::new(());
 }
 
 /// # Safety
-/// As for `Lock::hold_for_fork`.
+/// As for `RawLock::hold_for_fork`.
 pub(crate) unsafe fn hold_for_fork(held: bool) {
     // SAFETY: the caller's promise.
     unsafe {
@@ -55,8 +61,8 @@ pub(crate) fn make_room() {
     let (used, peak) = (reservoir.used, reservoir.recent_peak);
     drop(reservoir);
     let process = budget::process();
-    // Gaps between large buffers are a greater share of a small heap, and soon filled again.
-    let gaps = (peak / 4).min(16 << 20).max(peak / 10);
+
+    let gaps = (peak / SMALL_GAPS_PART).min(SMALL_GAPS_MAX).max(peak / GAPS_PART);
     let ceiling = (peak + gaps + os::HUGE_PAGE).min(process.target()).min(process.limit());
     // The rest of a huge page counts as dirty, and returning it would only split the page.
     let excess = (used + dirty()).saturating_sub(ceiling.max(used + os::HUGE_PAGE));

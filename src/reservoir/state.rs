@@ -2,16 +2,24 @@
 
 use std::ops::Range;
 
-use super::bitmap::Bitmap;
 use super::dense;
-use super::huge::{Huge, HugeBlocks};
-use super::index::{Bounds, REGIONS_MAX};
-use super::locking::Locking;
-use super::region::{Extent, HEADER_SLICES, Mark, REGION, Region, SLICE, SLICES, Space};
+use super::huge_list::{Huge, HugeBlocks};
+use super::index::{LongestRuns, REGIONS_MAX};
+use super::region::{Extent, FreeSlices, HEADER_SLICES, Mark, REGION, Region, SLICE, SLICES};
+use crate::bitmap::Bitmap;
 use crate::budget::{self, Tag};
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::sync::{Lock, global};
+use crate::sync::{RawLock, global};
+
+/// Whether new mappings are locked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Locking {
+    Off,
+    On,
+    /// A mapping could not be locked, and that has been said.
+    Warned,
+}
 
 #[repr(C)]
 pub(super) struct Reservoir {
@@ -25,13 +33,13 @@ pub(super) struct Reservoir {
     dense: bool,
     pub(super) locking: Locking,
     pub(super) huge: HugeBlocks,
-    dirty_runs: Bounds,
-    free_runs: Bounds,
+    dirty_runs: LongestRuns,
+    free_runs: LongestRuns,
     pub(super) regions: [Option<Region>; REGIONS_MAX],
 }
 
 global! {
-    pub(super) static RESERVOIR: Lock<Reservoir> = Lock::new(Reservoir {
+    pub(super) static RESERVOIR: RawLock<Reservoir> = RawLock::new(Reservoir {
         used: 0,
         recent_peak: 0,
         count: 0,
@@ -39,8 +47,8 @@ global! {
         dense: false,
         locking: Locking::Off,
         huge: HugeBlocks::new(),
-        dirty_runs: Bounds::new(),
-        free_runs: Bounds::new(),
+        dirty_runs: LongestRuns::new(),
+        free_runs: LongestRuns::new(),
         regions: [None; REGIONS_MAX],
     });
     /// Changed only under the reservoir's lock.
@@ -55,27 +63,27 @@ pub(crate) fn dirty() -> usize {
 
 /// Where a claim may look.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Source {
+pub(crate) enum Search {
     /// Only in memory that is resident already.
     Dirty,
     Any,
 }
 
 /// Memory that was just handed out.
-pub(crate) struct Claim<T> {
+pub(crate) struct Claimed<T> {
     pub(crate) memory: T,
     /// It reads as zeros from this offset on.
     pub(crate) zero_from: usize,
 }
 
-impl<T> Claim<T> {
-    pub(crate) fn map<U>(self, wrap: impl FnOnce(T) -> U) -> Claim<U> {
-        Claim { memory: wrap(self.memory), zero_from: self.zero_from }
+impl<T> Claimed<T> {
+    pub(crate) fn map<U>(self, wrap: impl FnOnce(T) -> U) -> Claimed<U> {
+        Claimed { memory: wrap(self.memory), zero_from: self.zero_from }
     }
 }
 
 impl Reservoir {
-    pub(super) fn space(&mut self, region: Region) -> &mut Space {
+    pub(super) fn space(&mut self, region: Region) -> &mut FreeSlices {
         // SAFETY: there is one reservoir, and it stays borrowed for as long as the result lives.
         unsafe { &mut *region.space() }
     }
@@ -96,15 +104,15 @@ impl Reservoir {
     }
 
     /// The lowest run of `len` slices: first fit keeps the heap dense at its start.
-    fn find(&mut self, len: usize, align: usize, source: Source) -> Option<(Region, usize)> {
+    fn find(&mut self, len: usize, align: usize, source: Search) -> Option<(Region, usize)> {
         let mut from = 0;
         loop {
-            let runs = if source == Source::Dirty { &mut self.dirty_runs } else { &mut self.free_runs };
+            let runs = if source == Search::Dirty { &mut self.dirty_runs } else { &mut self.free_runs };
             let number = runs.next(from, self.count, len)?;
             let found = self.regions[number].ok_or(0).and_then(|region| {
                 // SAFETY: the reservoir is borrowed, and its bounds are no part of a space.
                 let space = unsafe { &*region.space() };
-                let map = if source == Source::Dirty { &space.dirty } else { &space.free };
+                let map = if source == Search::Dirty { &space.dirty } else { &space.free };
                 Ok((region, map.find(len, align)?))
             });
             match found {
@@ -190,16 +198,16 @@ impl Reservoir {
 }
 
 /// Claims an extent of `bytes`, a multiple of [`SLICE`] up to `EXTENT_MAX`.
-pub(crate) fn claim(bytes: usize, align: usize, mark: Mark, owner: Tag, source: Source) -> Option<Claim<Extent>> {
+pub(crate) fn claim(bytes: usize, align: usize, mark: Mark, owner: Tag, source: Search) -> Option<Claimed<Extent>> {
     let (len, align) = (bytes / SLICE, align.div_ceil(SLICE));
     let mut reservoir = RESERVOIR.lock();
     let (region, start) = reservoir.find(len, align, source).or_else(|| {
-        (source == Source::Any).then(|| reservoir.add_region())??;
+        (source == Search::Any).then(|| reservoir.add_region())??;
         reservoir.find(len, align, source)
     })?;
     let zero_from = reservoir.take(region, start..start + len);
     // SAFETY: `take` has just removed the range from the free set.
-    Some(Claim { memory: unsafe { region.describe(start..start + len, mark, owner) }, zero_from })
+    Some(Claimed { memory: unsafe { region.describe(start..start + len, mark, owner) }, zero_from })
 }
 
 /// # Safety
@@ -242,13 +250,13 @@ pub(crate) fn usage() -> Usage {
 }
 
 /// Something in use, as [`survey`] meets it.
-pub(crate) enum Holding {
+pub(crate) enum InUse {
     Extent(Extent),
     Huge(Huge),
 }
 
 /// Shows everything in use to `visit`, under the lock, and checks the books against it.
-pub(crate) fn survey(mut visit: impl FnMut(Holding)) -> Result<(), &'static str> {
+pub(crate) fn survey(mut visit: impl FnMut(InUse)) -> Result<(), &'static str> {
     let mut reservoir = RESERVOIR.lock();
     let (mut used, mut found_dirty) = (0, reservoir.huge.spare_bytes());
     for number in 0..reservoir.count {
@@ -276,11 +284,11 @@ pub(crate) fn survey(mut visit: impl FnMut(Holding)) -> Result<(), &'static str>
                 return Err("an extent overlaps free memory");
             }
             used += extent.bytes();
-            visit(Holding::Extent(extent));
+            visit(InUse::Extent(extent));
             slice = unused.next(range.end, SLICES, false);
         }
     }
-    used += reservoir.huge.survey(|huge| visit(Holding::Huge(huge)));
+    used += reservoir.huge.survey(|huge| visit(InUse::Huge(huge)));
     match (used == reservoir.used, found_dirty == dirty()) {
         (true, true) => Ok(()),
         (false, _) => Err("the extents do not add up to the bytes in use"),

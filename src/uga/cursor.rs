@@ -8,22 +8,10 @@ use crate::error::{Error, ErrorKind};
 use crate::heap;
 use crate::pga::Arena;
 
-/// How many cursors a session has open, and may have.
-pub(super) struct Cursors {
-    open: usize,
-    pub(super) most: usize,
-}
-
-impl Cursors {
-    pub(super) fn new(most: usize) -> Self {
-        Self { open: 0, most }
-    }
-}
-
 /// One of a session's places for an open cursor.
-struct Place(Session);
+struct CursorPermit(Session);
 
-impl Place {
+impl CursorPermit {
     fn take(session: &Session) -> Result<Self, Error> {
         session.check()?;
         let mut inner = session.0.inner.lock();
@@ -34,11 +22,11 @@ impl Place {
         }
         drop(inner);
         let message = format_args!("the session has its {most} cursors open; drop one, or raise `max_cursors`");
-        Err(heap::outside(|| Error::new(ErrorKind::LimitExceeded, message)))
+        Err(heap::error(ErrorKind::LimitExceeded, message))
     }
 }
 
-impl Drop for Place {
+impl Drop for CursorPermit {
     fn drop(&mut self) {
         self.0.0.inner.lock().cursors.open -= 1;
     }
@@ -67,7 +55,7 @@ impl Drop for Place {
 pub struct Cursor<T> {
     /// It stands first, so that it is freed while the session is still open.
     persistent: Box<T>,
-    place: Place,
+    place: CursorPermit,
 }
 
 static_assertions::assert_impl_all!(Cursor<u8>: Send, Sync);
@@ -79,7 +67,7 @@ impl Session {
     /// If the session has as many cursors open as [it may](crate::SessionBuilder::max_cursors), or
     /// fails its [`check`](Self::check) before or after `init`.
     pub fn cursor<T>(&self, init: impl FnOnce() -> T) -> Result<Cursor<T>, Error> {
-        let place = Place::take(self)?;
+        let place = CursorPermit::take(self)?;
         let cursor = Cursor { persistent: self.enter(|| Box::new(init())), place };
         self.check().map(|()| cursor)
     }

@@ -7,34 +7,11 @@ use std::sync::Arc;
 use std::thread::ThreadId;
 
 use super::Session;
+use super::parts::Location;
 use crate::budget::{Mode, Refusal};
-use crate::error::{Error, ErrorKind, with_reserve};
+use crate::error::{Error, ErrorKind};
 use crate::sync::per_thread;
 use crate::{heap, os};
-
-/// Where a [`Session`] counts.
-///
-/// ```
-/// let session = granule::instance().session("alice").open()?;
-/// assert!(matches!(session.location(), granule::Location::Shared { .. }));
-/// # Ok::<(), granule::Error>(())
-/// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Location {
-    /// In the PGA, with one thread.
-    #[non_exhaustive]
-    Dedicated {
-        /// That thread.
-        thread: ThreadId,
-    },
-    /// In the SGA, for any thread to take up.
-    #[non_exhaustive]
-    Shared {
-        /// The pool's name in reports: the large pool, or the shared pool if none is configured.
-        pool: &'static str,
-    },
-}
 
 /// Keeps a session with this thread. Dropping it returns the session to shared space, even if that
 /// takes the pool past its size. [`Session::dedicate`] has an example.
@@ -119,7 +96,7 @@ impl Session {
             }
             drop(inner);
             moved.ok_or_else(|| invalid("the session is dedicated already; drop that guard first"))??;
-            with_reserve(|| HOST.with(|host| host.guests.borrow_mut().insert(self.address(), self.clone())));
+            heap::bookkeeping(|| HOST.with(|host| host.guests.borrow_mut().insert(self.address(), self.clone())));
             Ok(Dedicated { session: Some(self.clone()), here: PhantomData })
         })
     }

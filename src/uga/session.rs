@@ -5,12 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Areas;
-use super::cursor::Cursors;
-use super::relocation::Location;
-use super::state::Values;
-use super::work::Work;
+use super::parts::{AreaDefaults, Cursors, Location, SessionCore, SessionState, Values};
 use crate::budget::{Kind, NO_LIMIT, Refusal};
-use crate::error::{Error, with_reserve};
+use crate::error::Error;
 use crate::heap::{self, Owner, explain};
 use crate::pga::WorkAreaPolicy;
 use crate::sync::Lock;
@@ -38,24 +35,9 @@ use crate::sync::Lock;
 /// A clone is another handle. The session closes with its last handle, or on [`close`](Self::close).
 #[derive(Clone)]
 #[doc(alias = "UGA")]
-pub struct Session(pub(super) Arc<Core>);
+pub struct Session(pub(super) Arc<SessionCore>);
 
 static_assertions::assert_impl_all!(Session: Send, Sync);
-
-pub(super) struct Core {
-    /// It stands before the owner, so that the values are freed before the account closes.
-    pub(super) inner: Lock<Inner>,
-    pub(super) owner: Owner,
-    pub(super) areas: Arc<Areas>,
-}
-
-/// No user's code runs while this is locked.
-pub(super) struct Inner {
-    pub(super) location: Location,
-    pub(super) values: Values,
-    pub(super) cursors: Cursors,
-    pub(super) work: Work,
-}
 
 // A panic leaves a session's counts right, and its state is only ever handed out by `Arc`.
 impl std::panic::UnwindSafe for Session {}
@@ -75,7 +57,7 @@ pub struct SessionBuilder<'a> {
     name: &'a str,
     limit: usize,
     cursors: Cursors,
-    work: Work,
+    work: AreaDefaults,
 }
 
 impl<'a> SessionBuilder<'a> {
@@ -85,7 +67,7 @@ impl<'a> SessionBuilder<'a> {
             name,
             limit: NO_LIMIT,
             cursors: Cursors::new(areas.open_cursors.load(Relaxed)),
-            work: Work::default(),
+            work: AreaDefaults::default(),
         }
     }
 
@@ -117,9 +99,9 @@ impl<'a> SessionBuilder<'a> {
         let (parent, pool) = self.areas.sga.session_pool();
         let owner = Owner::open(parent, Kind::Session, self.name, self.limit)?;
         let (location, values) = (Location::Shared { pool }, Values::default());
-        let inner = Lock::new(Inner { location, values, cursors: self.cursors, work: self.work });
-        let core = Core { inner, owner, areas: self.areas.clone() };
-        Ok(Session(heap::outside(|| with_reserve(|| Arc::new(core)))))
+        let inner = Lock::new(SessionState { location, values, cursors: self.cursors, work: self.work });
+        let core = SessionCore { inner, owner, areas: self.areas.clone() };
+        Ok(Session(heap::bookkeeping(|| Arc::new(core))))
     }
 }
 

@@ -4,12 +4,8 @@ use std::any::Any;
 use std::sync::Arc;
 
 use super::Session;
+use super::parts::Values;
 use crate::error::Error;
-use crate::heap;
-
-/// At most one value of each type, oldest first.
-#[derive(Default)]
-pub(super) struct Values(Vec<Arc<dyn Any + Send + Sync>>);
 
 impl Values {
     fn get<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
@@ -46,15 +42,13 @@ impl Session {
         self.ensure_open()?;
         self.enter(|| {
             let made = Arc::new(init());
-            // An evicted value may hold this session, and its `Drop` want the lock.
-            heap::without_waiting(|| {
-                let mut inner = self.0.inner.lock();
-                self.ensure_open()?;
-                Ok(inner.values.get().unwrap_or_else(|| {
-                    inner.values.0.push(made.clone());
-                    made.clone()
-                }))
-            })
+
+            let mut inner = self.0.inner.lock();
+            self.ensure_open()?;
+            Ok(inner.values.get().unwrap_or_else(|| {
+                inner.values.0.push(made.clone());
+                made.clone()
+            }))
         })
     }
 }

@@ -7,14 +7,6 @@ use crate::error::Error;
 use crate::heap;
 use crate::pga::{TempUsage, WorkAreaBuilder, WorkAreaPolicy};
 
-#[derive(Default)]
-pub(super) struct Work {
-    /// `None` stands for the instance's.
-    pub(super) policy: Option<WorkAreaPolicy>,
-    /// Made with the first area.
-    temp: Option<Arc<TempUsage>>,
-}
-
 impl Session {
     /// Starts to describe a [`WorkArea`](crate::WorkArea) that counts in the session and moves with
     /// it. It is told to spill before it would take the session past its limit.

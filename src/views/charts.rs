@@ -2,7 +2,7 @@
 
 use super::Report;
 use super::tables::{bytes, printable};
-use crate::budget::sizes::{Advice, ComponentSize};
+use crate::sizing::{Advice, ComponentSize};
 use crate::units::GRANULE;
 
 type Chart = Option<(String, String)>;

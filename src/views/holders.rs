@@ -53,7 +53,7 @@ pub struct Holder {
 
 /// Where an account's bytes are listed. It names the rows that give the words.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Place {
+struct Heading {
     pool: Option<usize>,
     name: Name,
 }
@@ -67,14 +67,14 @@ enum Name {
 
 /// The bytes of `rows`, which start with an instance, by pool and name.
 pub(super) fn holdings(rows: &[Row]) -> Vec<Holding> {
-    let (mut places, mut sums) = (HashMap::<Tag, Place>::new(), BTreeMap::<Place, usize>::new());
+    let (mut places, mut sums) = (HashMap::<Tag, Heading>::new(), BTreeMap::<Heading, usize>::new());
     for (at, row) in rows.iter().enumerate().filter(|(_, row)| row.kind != Kind::Aggregate) {
-        let within = |name| Place { pool: places.get(&row.parent).and_then(|above| above.pool), name };
+        let within = |name| Heading { pool: places.get(&row.parent).and_then(|above| above.pool), name };
         let place = match (places.get(&row.parent), row.kind) {
             (None, _) => within(Name::Fixed("left by closed owners")),
-            (Some(&tenant @ Place { name: Name::Instance(_), .. }), _) => tenant,
+            (Some(&tenant @ Heading { name: Name::Instance(_), .. }), _) => tenant,
             (_, Kind::Process | Kind::Instance | Kind::Aggregate) => within(Name::Instance(at)),
-            (_, Kind::Area | Kind::Pool) => Place { pool: Some(at), name: Name::Fixed("blocks") },
+            (_, Kind::Area | Kind::Pool) => Heading { pool: Some(at), name: Name::Fixed("blocks") },
             (_, Kind::Cache) => within(Name::Cache(at)),
             (_, Kind::Thread) => within(Name::Fixed("threads")),
             (_, Kind::Session) => within(Name::Fixed("sessions")),
@@ -83,7 +83,7 @@ pub(super) fn holdings(rows: &[Row]) -> Vec<Holding> {
         places.insert(row.tag, place);
         *sums.entry(place).or_default() += row.in_use();
     }
-    let holding = |(Place { pool, name }, bytes)| Holding {
+    let holding = |(Heading { pool, name }, bytes)| Holding {
         pool: pool.map_or_else(|| "instance".into(), |at: usize| rows[at].name()),
         name: match name {
             Name::Fixed(name) => name.into(),

@@ -2,7 +2,7 @@
 
 use super::Report;
 use super::charts::{self, escape};
-use super::tables::{Table, bytes};
+use super::tables::{TextTable, bytes};
 use crate::error::with_reserve;
 
 const STYLE: &str = "\
@@ -21,7 +21,7 @@ fn section(title: &str, body: &str) -> String {
     format!("<section><h2>{}</h2>\n{body}</section>\n", escape(title))
 }
 
-fn table(Table { title, rows, headed, words }: Table) -> String {
+fn table(TextTable { title, rows, headed, words }: TextTable) -> String {
     let row = |(at, row): (usize, &Vec<String>)| {
         let tag = if at == 0 && headed { "th" } else { "td" };
         let class = |column| if column < words { "" } else { " class=\"n\"" };

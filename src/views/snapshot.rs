@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::holders::{self, Holder, Holding};
-use crate::budget::sizes::{Advice, ComponentSize, Resize, Sizes};
 use crate::budget::{self, Account, Kind, NO_LIMIT};
 use crate::pga::PgaStats;
 use crate::sga::CacheStats;
+use crate::sizing::{Advice, ComponentSize, Resize, Sizes};
 use crate::uga::Areas;
 use crate::{heap, os, reservoir};
 
@@ -124,7 +124,7 @@ impl HeapStats {
             live: census.small + census.large,
             free_in_pages: census.page_bytes - census.small,
             free: usage.dirty,
-            bookkeeping: budget::bookkeeping(),
+            bookkeeping: budget::table_bytes(),
             mapped: usage.mapped,
             resident,
             peak_resident,

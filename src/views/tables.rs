@@ -1,13 +1,13 @@
 //! A report as tables of text, for the terminal and for the page.
 
 use super::{Holder, Report};
-use crate::budget::sizes::Advice;
+use crate::sizing::Advice;
 use crate::units::Bytes;
 
 /// Lists of threads, sessions, areas and resizes show this many rows.
 const SHOWN: usize = 10;
 
-pub(super) struct Table {
+pub(super) struct TextTable {
     pub(super) title: String,
     /// The first row is the heading, unless `headed` is false.
     pub(super) rows: Vec<Vec<String>>,
@@ -42,20 +42,20 @@ macro_rules! row {
 }
 
 /// A table with a heading, or `None` if there are no rows.
-fn list(title: &str, words: usize, heading: &[&str], rows: impl Iterator<Item = Vec<String>>) -> Option<Table> {
+fn list(title: &str, words: usize, heading: &[&str], rows: impl Iterator<Item = Vec<String>>) -> Option<TextTable> {
     let rows: Vec<_> = [heading.iter().map(|&name| name.into()).collect()].into_iter().chain(rows).collect();
-    (rows.len() > 1).then(|| Table { title: title.into(), rows, headed: true, words })
+    (rows.len() > 1).then(|| TextTable { title: title.into(), rows, headed: true, words })
 }
 
-fn facts(title: &str, rows: Vec<Vec<String>>) -> Option<Table> {
-    Some(Table { title: title.into(), rows, headed: false, words: 2 })
+fn facts(title: &str, rows: Vec<Vec<String>>) -> Option<TextTable> {
+    Some(TextTable { title: title.into(), rows, headed: false, words: 2 })
 }
 
 fn some_of(title: &str, which: &str, count: usize) -> String {
     if count > SHOWN { format!("{title}: the {which} {SHOWN} of {count}") } else { title.into() }
 }
 
-fn holders(title: &str, holders: &[Holder]) -> Option<Table> {
+fn holders(title: &str, holders: &[Holder]) -> Option<TextTable> {
     let row = |one: &Holder| {
         let area = if one.private { "PGA" } else { "SGA" };
         row![one.name, area, bytes(one.used), bytes(one.held), bytes(one.peak), bound(one.limit)]
@@ -65,7 +65,7 @@ fn holders(title: &str, holders: &[Holder]) -> Option<Table> {
 }
 
 impl Report {
-    pub(super) fn tables(&self) -> impl Iterator<Item = Table> {
+    pub(super) fn tables(&self) -> impl Iterator<Item = TextTable> {
         let warnings = self.warnings.iter().map(|warning| row![warning]).collect();
         [
             facts("Warnings", warnings).filter(|table| !table.rows.is_empty()),
@@ -87,7 +87,7 @@ impl Report {
         .flatten()
     }
 
-    fn summary_table(&self) -> Option<Table> {
+    fn summary_table(&self) -> Option<TextTable> {
         let summary = &self.summary;
         let name = summary.name.iter().map(|name| row!["name", name]);
         let rows = [
@@ -100,7 +100,7 @@ impl Report {
         facts("Budget", name.chain(rows).collect())
     }
 
-    fn heap_table(&self) -> Option<Table> {
+    fn heap_table(&self) -> Option<TextTable> {
         let (heap, [first, second, third, fourth]) = (&self.heap, self.heap.pages);
         let mut rows = vec![
             row!["live", bytes(heap.live)],
@@ -115,14 +115,14 @@ impl Report {
         facts("Heap of the process", rows)
     }
 
-    fn holdings_table(&self) -> Option<Table> {
+    fn holdings_table(&self) -> Option<TextTable> {
         let slack = self.summary.slack;
         let slack = row!["", "slack", format!("{}{}", if slack < 0 { "-" } else { "" }, bytes(slack.unsigned_abs()))];
         let rows = self.holdings.iter().map(|one| row![one.pool, one.name, bytes(one.bytes)]);
         list("Holdings", 2, &["pool", "name", "bytes"], rows.chain([slack]))
     }
 
-    fn components_table(&self) -> Option<Table> {
+    fn components_table(&self) -> Option<TextTable> {
         let rows = self.components.iter().filter(|one| one.greatest != 0 || one.used != 0).map(|one| {
             let last = one.last.as_ref().map_or_else(String::new, |last| format!("{:?}", last.reason));
             let sizes = [one.size, one.used, one.floor, one.least, one.greatest, one.pending].map(bytes);
@@ -132,7 +132,7 @@ impl Report {
         list("Components", 3, &heading, rows)
     }
 
-    fn caches_table(&self) -> Option<Table> {
+    fn caches_table(&self) -> Option<TextTable> {
         let rows = self.caches.iter().map(|one| {
             let time = format!("{:.1?}", one.load_time);
             row![one.name, one.entries, bytes(one.used), one.hits, one.misses, one.evictions, time]
@@ -141,13 +141,13 @@ impl Report {
     }
 
     #[cfg(feature = "storage")]
-    fn buffers_table(&self) -> Option<Table> {
+    fn buffers_table(&self) -> Option<TextTable> {
         let rows =
             self.buffers.iter().map(|one| row![one.name, one.buffers, one.dirty, one.hits, one.misses, one.writes]);
         list("Buffers", 1, &["name", "buffers", "dirty", "hits", "misses", "writes"], rows)
     }
 
-    fn areas_table(&self) -> Option<Table> {
+    fn areas_table(&self) -> Option<TextTable> {
         let mut areas: Vec<_> = self.pga.areas.iter().collect();
         areas.sort_by_key(|one| std::cmp::Reverse(one.used));
         let rows = areas.iter().take(SHOWN).map(|one| {
@@ -158,7 +158,7 @@ impl Report {
         list(&some_of("Work areas", "largest", areas.len()), 2, &heading, rows)
     }
 
-    fn spills_table(&self) -> Option<Table> {
+    fn spills_table(&self) -> Option<TextTable> {
         let (pga, temp) = (&self.pga, &self.pga.temp);
         let passes = format!("{} optimal, {} one-pass, {} multi-pass", pga.optimal, pga.one_pass, pga.multi_pass);
         let mut rows = vec![
@@ -173,7 +173,7 @@ impl Report {
         facts("Spills", rows).filter(|_| pga.optimal + pga.one_pass + pga.multi_pass + temp.spilled != 0)
     }
 
-    fn advice_table(&self) -> Option<Table> {
+    fn advice_table(&self) -> Option<TextTable> {
         let rows = self.telling_advice().map(|one| {
             let times = [0, 4, 9, 14, 19].map(|at| format!("{:.1?}", one.outcomes[at].time));
             [row![one.name, bytes(one.size)], times.into()].concat()
@@ -187,7 +187,7 @@ impl Report {
         self.advice.iter().filter(|one| one.outcomes.len() == 20 && !one.outcomes[0].time.is_zero())
     }
 
-    fn resizes_table(&self) -> Option<Table> {
+    fn resizes_table(&self) -> Option<TextTable> {
         let rows = self.resizes.iter().skip(self.resizes.len().saturating_sub(SHOWN)).map(|one| {
             row![one.component, format!("{:?}", one.reason), format!("{:.1?}", one.at), bytes(one.from), bytes(one.to)]
         });

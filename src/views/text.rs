@@ -3,13 +3,13 @@
 use std::fmt;
 
 use super::Report;
-use super::tables::Table;
+use super::tables::TextTable;
 use crate::error::with_reserve;
 
 /// A longer cell pushes its own row out, and no other.
 const WIDEST: usize = 48;
 
-impl fmt::Display for Table {
+impl fmt::Display for TextTable {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let width = |column: usize| self.rows.iter().map(|row| row[column].chars().count().min(WIDEST)).max();
         let widths: Vec<_> = (0..self.rows[0].len()).filter_map(width).collect();

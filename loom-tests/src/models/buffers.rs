@@ -4,8 +4,8 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 use super::{Fixture, check, spawn};
-use crate::budget::sizes::{Plan, Role};
 use crate::sga::storage::{BlockFile, BlockStore, BufferCache};
+use crate::sizing::{Plan, Role};
 use crate::units::GRANULE;
 
 /// loom does not see this lock, so it adds no ordering. Block `n` starts as all `n`.

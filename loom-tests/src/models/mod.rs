@@ -15,10 +15,10 @@ use std::sync::Arc;
 
 use loom::thread::{Builder, JoinHandle};
 
-use crate::budget::sizes::Sizes;
 use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::pga::Pga;
 use crate::sga::Sga;
+use crate::sizing::Sizes;
 use crate::uga::Areas;
 
 /// Explores every execution of `body` that has at most `preemptions` forced switches.
@@ -54,8 +54,7 @@ pub(crate) struct Fixture {
 impl Fixture {
     pub(crate) fn new() -> Self {
         let instance = Account::open_instance(None).unwrap();
-        let (private, sizes) =
-            (instance.open(Kind::Area, None, NO_LIMIT).unwrap(), crate::heap::watch_sizes(&instance));
+        let (private, sizes) = (instance.open(Kind::Area, None, NO_LIMIT).unwrap(), Sizes::new(&instance));
         let (sga, pga) = (Sga::open(&instance, &sizes).unwrap(), Pga::open(&instance, private, &sizes).unwrap());
         Self { areas: Arc::new(Areas::new(sga, pga)), sizes, instance }
     }

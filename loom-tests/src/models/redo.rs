@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use super::{check, spawn};
 use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::heap::Owner;
-use crate::sga::storage::redo::Log;
+use crate::sga::redo::Log;
 use crate::sga::storage::{Batch, RedoSink};
 
 /// An entry of two bytes takes 14, so the third starts a new lap and leaves a gap.

@@ -1,8 +1,8 @@
 //! A granule's transfer from one component to another, against allocation in the first.
 
 use super::{Fixture, check, spawn};
-use crate::budget::sizes::Plan;
 use crate::sga::Cache;
+use crate::sizing::Plan;
 use crate::units::MIB;
 
 #[test]

@@ -4,8 +4,8 @@ use std::io::{Read, Write};
 use std::time::Duration;
 
 use super::{Fixture, check, spawn};
-use crate::budget::sizes::Plan;
 use crate::pga::{WorkArea, WorkAreaBuilder};
+use crate::sizing::Plan;
 use crate::units::MIB;
 
 fn open(fixture: &Fixture) -> WorkArea {

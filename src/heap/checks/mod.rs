@@ -8,9 +8,6 @@ pub(super) use off::*;
 #[cfg(feature = "checked")]
 pub(super) use on::*;
 
-/// The bound of the fast paths. They are shut while every call is checked.
-pub(super) const FAST_LIMIT: usize = if cfg!(feature = "checked") { 0 } else { super::class::FAST_MAX };
-
 /// Each item stands for the one of that name in `on`.
 #[cfg(not(feature = "checked"))]
 mod off {

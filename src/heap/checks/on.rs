@@ -14,7 +14,7 @@ use hashbrown::HashMap;
 
 use crate::heap::vacant::Vacant;
 use crate::os;
-use crate::sync::Lock;
+use crate::sync::RawLock;
 
 const POISON: u8 = 0xdd;
 /// The quarantine's bounds. Its newest block stays whatever its size, and this much of it is poisoned.
@@ -32,7 +32,7 @@ struct Freed {
 // SAFETY: it owns the block, which any thread may release.
 unsafe impl Send for Freed {}
 
-struct Books {
+struct Checker {
     live: HashMap<usize, Layout, FixedState, System>,
     /// A ring. The blocks are numbered as they come, and `oldest..next` are in it.
     held: [Option<Freed>; HELD_BLOCKS],
@@ -42,7 +42,7 @@ struct Books {
     allocations: usize,
 }
 
-static BOOKS: Lock<Books> = Lock::new(Books {
+static CHECKER: RawLock<Checker> = RawLock::new(Checker {
     live: HashMap::with_hasher_in(FixedState::with_seed(0), System),
     held: [const { None }; _],
     oldest: 0,
@@ -76,7 +76,7 @@ impl Freed {
     }
 }
 
-impl Books {
+impl Checker {
     fn take_oldest(&mut self) -> Option<Freed> {
         let freed = self.held[self.oldest % HELD_BLOCKS].take()?;
         (self.oldest, self.held_bytes) = (self.oldest.wrapping_add(1), self.held_bytes - freed.size);
@@ -87,29 +87,29 @@ impl Books {
 /// Notes a block that is about to be handed out.
 pub(in crate::heap) fn enrol(block: NonNull<u8>, layout: Layout) {
     extern "C" fn inspect_all() {
-        BOOKS.lock().held.iter().flatten().for_each(|freed| freed.inspect(HELD_BYTES));
+        CHECKER.lock().held.iter().flatten().for_each(|freed| freed.inspect(HELD_BYTES));
     }
     unsafe extern "C" {
         safe fn atexit(hook: extern "C" fn()) -> std::ffi::c_int;
     }
-    let mut books = BOOKS.lock();
-    if books.live.capacity() == 0 {
+    let mut checker = CHECKER.lock();
+    if checker.live.capacity() == 0 {
         atexit(inspect_all);
     }
-    if books.live.try_reserve(1).is_err() {
+    if checker.live.try_reserve(1).is_err() {
         fault(format_args!("the system has no memory for the table of the `checked` feature"));
     }
-    books.live.insert(block.addr().get(), layout);
-    books.allocations = books.allocations.wrapping_add(1);
-    for number in [books.next.wrapping_sub(1), books.allocations] {
-        books.held[number % HELD_BLOCKS].iter().for_each(|freed| freed.inspect(GLANCE));
+    checker.live.insert(block.addr().get(), layout);
+    checker.allocations = checker.allocations.wrapping_add(1);
+    for number in [checker.next.wrapping_sub(1), checker.allocations] {
+        checker.held[number % HELD_BLOCKS].iter().for_each(|freed| freed.inspect(GLANCE));
     }
 }
 
 /// Takes a block out of the table. It aborts unless the block is live, with this layout.
 pub(in crate::heap) fn withdraw(block: NonNull<u8>, layout: Layout) {
-    let (address, mut books) = (block.addr().get(), BOOKS.lock());
-    match books.live.remove(&address) {
+    let (address, mut checker) = (block.addr().get(), CHECKER.lock());
+    match checker.live.remove(&address) {
         Some(known) if known == layout => return,
         Some(known) => fault(format_args!(
             "wrong layout: the block at {block:p} has size {} and alignment {}, not size {} and alignment {}",
@@ -120,10 +120,10 @@ pub(in crate::heap) fn withdraw(block: NonNull<u8>, layout: Layout) {
         )),
         None => {}
     }
-    if let Some(freed) = books.held.iter().flatten().find(|freed| freed.block == block) {
+    if let Some(freed) = checker.held.iter().flatten().find(|freed| freed.block == block) {
         fault(format_args!("double free: the {}-byte block at {block:p} was freed before", freed.size));
     }
-    match books.live.iter().find(|&(&start, known)| address.wrapping_sub(start) < known.size()) {
+    match checker.live.iter().find(|&(&start, known)| address.wrapping_sub(start) < known.size()) {
         Some((start, _)) => fault(format_args!("foreign pointer: {block:p} is inside the block at {start:#x}")),
         None => fault(format_args!("foreign pointer, or a double free long after the first: no block is at {block:p}")),
     }
@@ -137,27 +137,27 @@ pub(in crate::heap) unsafe fn retire(block: NonNull<u8>, layout: Layout, vacant:
     let size = layout.size();
     // SAFETY: the caller's promise.
     unsafe { block.write_bytes(POISON, size.min(HELD_BYTES)) };
-    let mut books = BOOKS.lock();
-    while (books.next.wrapping_sub(books.oldest) == HELD_BLOCKS || books.held_bytes + size > HELD_BYTES)
-        && let Some(oldest) = books.take_oldest()
+    let mut checker = CHECKER.lock();
+    while (checker.next.wrapping_sub(checker.oldest) == HELD_BLOCKS || checker.held_bytes + size > HELD_BYTES)
+        && let Some(oldest) = checker.take_oldest()
     {
-        drop(books);
+        drop(checker);
         oldest.release();
-        books = BOOKS.lock();
+        checker = CHECKER.lock();
     }
-    let number = books.next;
-    books.held[number % HELD_BLOCKS] = Some(Freed { block, size, vacant });
-    (books.next, books.held_bytes) = (number.wrapping_add(1), books.held_bytes + size);
+    let number = checker.next;
+    checker.held[number % HELD_BLOCKS] = Some(Freed { block, size, vacant });
+    (checker.next, checker.held_bytes) = (number.wrapping_add(1), checker.held_bytes + size);
 }
 
 /// Releases all that is in the quarantine.
 pub(in crate::heap) fn drain() {
-    std::iter::from_fn(|| BOOKS.lock().take_oldest()).take(HELD_BLOCKS).for_each(Freed::release);
+    std::iter::from_fn(|| CHECKER.lock().take_oldest()).take(HELD_BLOCKS).for_each(Freed::release);
 }
 
 /// # Safety
-/// As for `Lock::hold_for_fork`.
+/// As for `RawLock::hold_for_fork`.
 pub(in crate::heap) unsafe fn hold_for_fork(held: bool) {
     // SAFETY: the caller's promise.
-    unsafe { BOOKS.hold_for_fork(held) }
+    unsafe { CHECKER.hold_for_fork(held) }
 }

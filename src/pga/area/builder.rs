@@ -4,55 +4,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Core, WorkArea};
+use super::{AreaCore, WorkArea};
 use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::error::{Error, ErrorKind};
 use crate::heap::{Owner, bookkeeping};
 use crate::pga::Pga;
-use crate::pga::grants::Claim;
-use crate::pga::temp::{Spiller, TempUsage};
-use crate::units::Bytes;
-
-/// Where the size of a [`WorkArea`] comes from.
-///
-/// ```
-/// use granule::{MIB, WorkAreaPolicy};
-///
-/// let policy = WorkAreaPolicy::Manual { size: 8 * MIB, retained: MIB };
-/// let area = granule::instance().work_area("order by").policy(policy).open()?;
-/// assert_eq!(area.grant(), 8 * MIB);
-/// # Ok::<(), granule::Error>(())
-/// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-#[doc(alias = "WORKAREA_SIZE_POLICY")]
-pub enum WorkAreaPolicy {
-    /// A share of the PGA aggregate target, which changes as other areas come and go.
-    #[default]
-    Automatic,
-    /// A fixed size, whatever other areas do.
-    Manual {
-        /// The bytes past which the area spills.
-        #[doc(alias = "SORT_AREA_SIZE", alias = "HASH_AREA_SIZE")]
-        size: usize,
-        /// The most bytes that a finished sort keeps while its result is read.
-        #[doc(alias = "SORT_AREA_RETAINED_SIZE")]
-        retained: usize,
-    },
-}
-
-impl WorkAreaPolicy {
-    pub(crate) fn check(self) -> Result<(), Error> {
-        let invalid = |message: &dyn fmt::Display| Err(Error::new(ErrorKind::InvalidInput, message));
-        match self {
-            Self::Manual { size: 0, .. } => invalid(&"the size of a work area cannot be 0; give it in bytes"),
-            Self::Manual { size, retained } if retained > size => {
-                invalid(&format_args!("a work area of {} cannot retain {}; lower that", Bytes(size), Bytes(retained)))
-            }
-            _ => Ok(()),
-        }
-    }
-}
+use crate::pga::grants::Grantee;
+use crate::pga::policy::WorkAreaPolicy;
+use crate::pga::spill::{Spiller, TempUsage};
 
 /// The settings of a new [`WorkArea`], from [`Instance::work_area`](crate::Instance::work_area).
 ///
@@ -125,10 +84,10 @@ impl<'a> WorkAreaBuilder<'a> {
         }
         let owner = Owner::open(parent, Kind::WorkArea, name, limit)?;
         Ok(bookkeeping(|| {
-            let claim = Arc::new(Claim::new(name, owner, fixed, Spiller::new(pga.temp.clone(), usage)));
+            let grantee = Arc::new(Grantee::new(name, owner, fixed, Spiller::new(pga.temp.clone(), usage)));
             let (grants, parent) = (pga.grants.clone(), parent.tag());
-            let core = Core { claim, grants, parent, retained, spillable, patience };
-            core.grants.open(&core.claim, core.shape());
+            let core = AreaCore { grantee, grants, parent, retained, spillable, patience };
+            core.grants.open(&core.grantee, core.appetite());
             WorkArea(Arc::new(core))
         }))
     }

@@ -11,15 +11,17 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use builder::{WorkAreaBuilder, WorkAreaPolicy};
-pub(super) use operator::{Buffer, Fuse, Operator, append, charged, fitted};
+pub use builder::WorkAreaBuilder;
+pub(super) use operator::{AreaVec, Fuse, Operator, append, charged, fitted};
 
-use super::grants::{Claim, Grants, Request, Shape};
+use super::grants::{Appetite, Grantee, Grants, Request};
 use super::stats::WorkAreaStats;
-use crate::budget::{NO_LIMIT, Refusal, Tag};
+use crate::budget::{CREDIT_STEP, NO_LIMIT, Refusal, Tag};
 use crate::error::Error;
 use crate::heap::{self, Owner, RawAllocator, explain};
-use crate::units::KIB;
+
+/// An area that outgrows its grant asks for this part more than it needs.
+const AHEAD_PART: usize = 128;
 
 /// The memory of one sort, join or other operator, which spills to temp space in place of growing.
 ///
@@ -48,7 +50,7 @@ use crate::units::KIB;
 /// A clone is another handle. The area closes with the last one, and what was made from it has one.
 #[derive(Clone)]
 #[doc(alias = "SQL work area")]
-pub struct WorkArea(Arc<Core>);
+pub struct WorkArea(Arc<AreaCore>);
 
 static_assertions::assert_impl_all!(WorkArea: Send, Sync);
 
@@ -56,8 +58,8 @@ static_assertions::assert_impl_all!(WorkArea: Send, Sync);
 impl std::panic::UnwindSafe for WorkArea {}
 impl std::panic::RefUnwindSafe for WorkArea {}
 
-struct Core {
-    claim: Arc<Claim>,
+struct AreaCore {
+    grantee: Arc<Grantee>,
     grants: Arc<Grants>,
     /// The session's account, or the PGA's.
     parent: Tag,
@@ -66,36 +68,36 @@ struct Core {
     patience: Duration,
 }
 
-impl Core {
-    fn shape(&self) -> Shape {
-        if self.spillable { Shape::Hash } else { Shape::Rigid }
+impl AreaCore {
+    fn appetite(&self) -> Appetite {
+        if self.spillable { Appetite::Hash } else { Appetite::Rigid }
     }
 
     /// The most that its limit and its session's let it hold now.
     #[inline]
     fn cap(&self) -> usize {
-        let (owner, parent) = (&self.claim.owner, self.parent.slot());
+        let (owner, parent) = (&self.grantee.owner, self.parent.slot());
         match parent.limit() {
             NO_LIMIT => owner.limit(),
             limit => limit.saturating_sub(parent.total().saturating_sub(owner.total())).min(owner.limit()),
         }
     }
 
-    fn ask(&self, shape: Option<Shape>, optimal: Option<usize>, needed: usize) {
-        self.grants.ask(&self.claim, Request { shape, optimal, needed, cap: self.cap(), patience: self.patience });
+    fn ask(&self, appetite: Option<Appetite>, optimal: Option<usize>, needed: usize) {
+        self.grants.ask(&self.grantee, Request { appetite, optimal, needed, cap: self.cap(), patience: self.patience });
     }
 }
 
-impl Drop for Core {
+impl Drop for AreaCore {
     fn drop(&mut self) {
-        self.grants.close(&self.claim);
+        self.grants.close(&self.grantee);
     }
 }
 
 impl WorkArea {
     #[inline]
     pub(super) fn owner(&self) -> &Owner {
-        &self.0.claim.owner
+        &self.0.grantee.owner
     }
 
     /// Runs `work` with this thread's plain allocations charged to the area, as
@@ -115,7 +117,7 @@ impl WorkArea {
     /// The bytes that the area may hold now. Under the automatic policy that changes as it runs.
     #[inline]
     pub fn grant(&self) -> usize {
-        self.0.claim.grant().min(self.0.cap())
+        self.0.grantee.grant().min(self.0.cap())
     }
 
     /// Whether the area holds more than it can be granted. Within the grant it costs a few loads,
@@ -141,8 +143,8 @@ impl WorkArea {
         }
         // Asking a little ahead, prepaid bytes included, keeps an operator from coming here for each row.
         let charged = self.owner().total().saturating_add(bytes);
-        let ahead = charged.saturating_add((charged / 128).max(16 * KIB));
-        let optimal = self.0.grants.standing(&self.0.claim).0;
+        let ahead = charged.saturating_add((charged / AHEAD_PART).max(CREDIT_STEP));
+        let optimal = self.0.grants.standing(&self.0.grantee).0;
         if needed > self.grant() || optimal < charged {
             self.0.ask(None, (optimal < charged).then_some(ahead), needed.min(cap));
         }
@@ -164,11 +166,11 @@ impl WorkArea {
     fn refuse(&self, requested: usize) -> Refusal {
         let (core, owner) = (&*self.0, self.owner());
         let (own, needed) =
-            (owner.limit().min(core.claim.fixed.unwrap_or(NO_LIMIT)), self.used().saturating_add(requested));
+            (owner.limit().min(core.grantee.fixed.unwrap_or(NO_LIMIT)), self.used().saturating_add(requested));
         let (limit, by) = match core.parent.slot().limit() {
             _ if needed > own => (own, owner.tag()),
             limit if needed > core.cap() => (limit, core.parent),
-            _ => (core.grants.standing(&core.claim).1, core.grants.account),
+            _ => (core.grants.standing(&core.grantee).1, core.grants.account),
         };
         let refusal = Refusal { requested, limit: limit.min(NO_LIMIT - 1), by };
         owner.note(refusal);
@@ -210,7 +212,7 @@ impl WorkArea {
     /// The area's sizes, and what it has spilled.
     pub fn stats(&self) -> WorkAreaStats {
         self.owner().settle();
-        heap::outside(|| self.0.grants.area_stats(&self.0.claim))
+        heap::outside(|| self.0.grants.area_stats(&self.0.grantee))
     }
 
     /// Lets a block through unless the area cannot spill and cannot be granted it.
@@ -247,6 +249,6 @@ heap::allocator!([] WorkArea, |this| this);
 impl fmt::Debug for WorkArea {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut out = out.debug_struct("WorkArea");
-        out.field("name", &self.0.claim.name).field("used", &self.used()).field("grant", &self.grant()).finish()
+        out.field("name", &self.0.grantee.name).field("used", &self.used()).field("grant", &self.grant()).finish()
     }
 }

@@ -5,18 +5,28 @@ use std::ops::Deref;
 use allocator_api2::vec::Vec;
 
 use super::{WorkArea, explain};
-use crate::budget::Refusal;
+use crate::budget::{Refusal, Tag};
 use crate::error::{Error, ErrorKind};
-use crate::pga::grants::{LEAST_BOUND, Shape};
-use crate::pga::temp::Segment;
+use crate::pga::grants::{Appetite, LEAST_BOUND};
+use crate::pga::spill::Segment;
+use crate::reservoir::SLICE;
 use crate::units::Bytes;
 
+/// The coarsest size classes are this far apart. A block that is too large for a class is rounded up to a slice.
+const CLASSES_PER_DOUBLING: usize = 4;
+/// No buffer is made smaller, however small its area is.
+const LEAST_BUFFER: usize = 256;
+/// A record may take this part of an area.
+const RECORD_PART: usize = 3;
+/// The owner's tag, which stands before each small block.
+const TAG: usize = size_of::<Tag>();
+
 /// A vector inside an area. It must grow only through [`WorkArea::make_room`], which can fail.
-pub(in crate::pga) type Buffer<T = u8> = Vec<T, WorkArea>;
+pub(in crate::pga) type AreaVec<T = u8> = Vec<T, WorkArea>;
 
 /// Appends within the capacity, with one copy: the vector's own `extend_from_slice` goes byte by byte.
 #[inline]
-pub(in crate::pga) fn append(buffer: &mut Buffer, bytes: &[u8]) {
+pub(in crate::pga) fn append(buffer: &mut AreaVec, bytes: &[u8]) {
     buffer.spare_capacity_mut()[..bytes.len()].write_copy_of_slice(bytes);
     // SAFETY: those bytes lie within the capacity, and have just been written.
     unsafe { buffer.set_len(buffer.len() + bytes.len()) }
@@ -24,32 +34,32 @@ pub(in crate::pga) fn append(buffer: &mut Buffer, bytes: &[u8]) {
 
 /// The most that a block of `bytes` is charged.
 pub(in crate::pga) fn charged(bytes: usize) -> usize {
-    bytes.saturating_add((bytes / 4).min(16 << 10) + 16)
+    bytes.saturating_add((bytes / CLASSES_PER_DOUBLING).min(SLICE) + 2 * TAG)
 }
 
 /// A buffer's size: a power of two up to `bytes`, less the tag that would put it in the next class.
 pub(in crate::pga) fn fitted(bytes: usize) -> usize {
-    (1 << bytes.max(256).ilog2()) - 8
+    (1 << bytes.max(LEAST_BUFFER).ilog2()) - TAG
 }
 
 impl WorkArea {
-    pub(in crate::pga) fn no_buffer<T>(&self) -> Buffer<T> {
+    pub(in crate::pga) fn no_buffer<T>(&self) -> AreaVec<T> {
         Vec::new_in(self.clone())
     }
 
-    pub(in crate::pga) fn buffer<T>(&self, capacity: usize) -> Result<Buffer<T>, Error> {
+    pub(in crate::pga) fn buffer<T>(&self, capacity: usize) -> Result<AreaVec<T>, Error> {
         let mut buffer = self.no_buffer();
         self.make_room(&mut buffer, capacity).map(|()| buffer)
     }
 
     /// Gives a buffer the capacity for exactly `more` items more.
-    pub(in crate::pga) fn make_room<T>(&self, buffer: &mut Buffer<T>, more: usize) -> Result<(), Error> {
+    pub(in crate::pga) fn make_room<T>(&self, buffer: &mut AreaVec<T>, more: usize) -> Result<(), Error> {
         let refusal = || self.owner().refusal().unwrap_or(Refusal::system(more.saturating_mul(size_of::<T>())));
         buffer.try_reserve_exact(more).map_err(|_| explain(refusal()))
     }
 
     pub(in crate::pga) fn segment(&self) -> Segment {
-        Segment::new(&self.0.claim.spiller)
+        Segment::new(&self.0.grantee.spiller)
     }
 }
 
@@ -57,16 +67,16 @@ impl WorkArea {
 pub(in crate::pga) struct Operator(WorkArea);
 
 impl Operator {
-    pub(in crate::pga) fn new(area: WorkArea, shape: Shape) -> Self {
+    pub(in crate::pga) fn new(area: WorkArea, appetite: Appetite) -> Self {
         let operator = Self(area);
-        operator.declare(shape, None, 0);
+        operator.declare(appetite, None, 0);
         operator
     }
 
     /// Says how it behaves from now on and what it would like, and waits for `needed` if that is due.
-    pub(in crate::pga) fn declare(&self, shape: Shape, optimal: Option<usize>, needed: usize) {
+    pub(in crate::pga) fn declare(&self, appetite: Appetite, optimal: Option<usize>, needed: usize) {
         let core = &self.0.0;
-        core.ask(Some(shape).filter(|_| core.spillable), optimal, needed);
+        core.ask(Some(appetite).filter(|_| core.spillable), optimal, needed);
     }
 
     /// [`WorkArea::has_room`], which also notes the refusal of an area that cannot spill.
@@ -75,19 +85,19 @@ impl Operator {
     }
 
     /// Is called before spilling, with the size of the input so far.
-    pub(in crate::pga) fn begin_spill(&self, shape: Shape, seen: u64) -> Result<(), Error> {
+    pub(in crate::pga) fn begin_spill(&self, appetite: Appetite, seen: u64) -> Result<(), Error> {
         let core = &self.0.0;
         if !core.spillable {
             return Err(explain(self.owner().refusal().unwrap_or_else(|| self.refuse(0))));
         }
-        let expected = core.grants.standing(&core.claim).0;
-        self.declare(shape, Some(usize::try_from(seen).unwrap_or(usize::MAX).max(expected)), 0);
+        let expected = core.grants.standing(&core.grantee).0;
+        self.declare(appetite, Some(usize::try_from(seen).unwrap_or(usize::MAX).max(expected)), 0);
         Ok(())
     }
 
     /// The most that it could ever hold.
     pub(in crate::pga) fn most(&self) -> usize {
-        self.0.0.cap().min(self.0.0.claim.fixed.unwrap_or(usize::MAX))
+        self.0.0.cap().min(self.0.0.grantee.fixed.unwrap_or(usize::MAX))
     }
 
     /// The size to lay out buffers for: the grant, or what it is sure to get on asking.
@@ -101,17 +111,17 @@ impl Operator {
 
     /// Two records must fit at once, beside the buffers.
     pub(in crate::pga) fn check_record(&self, len: usize) -> Result<(), Error> {
-        if len <= self.most() / 3 {
+        if len <= self.most() / RECORD_PART {
             return Ok(());
         }
-        let (name, len, most) = (&self.0.0.claim.name, Bytes(len), Bytes(self.most()));
+        let (name, len, most) = (&self.0.0.grantee.name, Bytes(len), Bytes(self.most()));
         let message =
             format_args!("a record of {len} is over a third of work area {name:?}, which has {most}; enlarge it");
         Err(Error::new(ErrorKind::LimitExceeded, message))
     }
 
     pub(in crate::pga) fn rest(&self) {
-        self.declare(self.0.0.shape(), Some(0), 0);
+        self.declare(self.0.0.appetite(), Some(0), 0);
     }
 }
 

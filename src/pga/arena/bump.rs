@@ -11,11 +11,13 @@ use std::alloc::Layout;
 use std::cell::Cell;
 use std::ptr::NonNull;
 
-use super::chunk::{ALIGN, Chunk, HEADER, List};
-use super::store::Store;
+use super::chunk::{ALIGN, ArenaChunk, ChunkList, HEADER};
+use super::supply::ChunkSupply;
 use crate::budget::{Mode, Refusal};
 use crate::heap::RawAllocator;
 
+/// A block of more than this part of the next chunk gets a chunk to itself.
+const SINGLE_PART: usize = 8;
 const FIRST_CHUNK: usize = 1 << 10;
 /// Chunks grow fourfold to here, and then twofold.
 const QUICK_GROWTH: usize = 64 << 10;
@@ -36,18 +38,18 @@ pub(super) enum End {
 pub(super) struct Bump {
     bottom: Cell<NonNull<u8>>,
     top: Cell<NonNull<u8>>,
-    chunks: List,
+    chunks: ChunkList,
     /// Chunks that hold one block each.
-    singles: List,
-    pub(super) store: Store,
+    singles: ChunkList,
+    pub(super) supply: ChunkSupply,
     pub(super) refusal: Cell<Option<Refusal>>,
 }
 
 impl Bump {
     #[inline]
-    pub(super) const fn new(store: Store) -> Self {
+    pub(super) const fn new(supply: ChunkSupply) -> Self {
         let (bottom, top) = (Cell::new(NonNull::dangling()), Cell::new(NonNull::dangling()));
-        Self { bottom, top, chunks: List::new(), singles: List::new(), store, refusal: Cell::new(None) }
+        Self { bottom, top, chunks: ChunkList::new(), singles: ChunkList::new(), supply, refusal: Cell::new(None) }
     }
 
     #[inline]
@@ -104,33 +106,33 @@ impl Bump {
         if layout.size() == 0 {
             return Some(layout.dangling_ptr());
         }
-        let first = (chunk_size(layout) <= FIRST_CHUNK / 2).then(|| self.store.first(FIRST_CHUNK - ALIGN));
+        let first = (chunk_size(layout) <= FIRST_CHUNK / 2).then(|| self.supply.first(FIRST_CHUNK - ALIGN));
         match first.flatten() {
             Some(chunk) => self.start(chunk),
-            None => return self.take_from_store(layout, end, mode),
+            None => return self.take_from_supply(layout, end, mode),
         }
         self.carve(layout, end)
     }
 
     #[inline]
-    fn start(&self, chunk: Chunk) {
+    fn start(&self, chunk: ArenaChunk) {
         self.set_room(chunk.room());
         self.chunks.push(chunk);
     }
 
     #[inline(never)]
-    fn take_from_store(&self, layout: Layout, end: End, mode: Mode) -> Option<NonNull<u8>> {
+    fn take_from_supply(&self, layout: Layout, end: End, mode: Mode) -> Option<NonNull<u8>> {
         let need = chunk_size(layout);
-        let chunk = match self.store.reuse(need) {
+        let chunk = match self.supply.reuse(need) {
             Some(chunk) => chunk,
             None => {
                 let step = self.chunks.first_size().map_or(FIRST_CHUNK, next_step);
-                if need > LARGE_BLOCK.max(step / 8) {
+                if need > LARGE_BLOCK.max(step / SINGLE_PART) {
                     return self.take_single(layout, mode);
                 }
                 // A session's tag stands before the chunk, and must not push it into the next class.
                 let wish = step.max((2 * need).next_power_of_two()) - ALIGN;
-                self.noting(self.store.obtain(need, wish, mode))?
+                self.noting(self.supply.obtain(need, wish, mode))?
             }
         };
         self.start(chunk);
@@ -139,7 +141,7 @@ impl Bump {
 
     #[inline(never)]
     fn take_single(&self, layout: Layout, mode: Mode) -> Option<NonNull<u8>> {
-        let chunk = self.noting(self.store.obtain(chunk_size(layout), 0, mode))?;
+        let chunk = self.noting(self.supply.obtain(chunk_size(layout), 0, mode))?;
         let [start, _] = chunk.room();
         self.singles.push(chunk);
         // SAFETY: `chunk_size` allows for the padding.
@@ -149,7 +151,7 @@ impl Bump {
     /// Starts a chunk with room for `bytes`.
     pub(super) fn reserve(&self, bytes: usize, mode: Mode) -> Option<()> {
         if bytes > self.room() {
-            self.start(self.noting(self.store.obtain(bytes.saturating_add(HEADER), 0, mode))?);
+            self.start(self.noting(self.supply.obtain(bytes.saturating_add(HEADER), 0, mode))?);
         }
         Some(())
     }
@@ -162,7 +164,7 @@ impl Bump {
     /// Ends every block, and starts again in a chunk that was kept.
     #[inline]
     pub(super) fn reset(&mut self) {
-        let may_keep = self.store.held.get() <= self.store.retained.min(self.store.limit.get());
+        let may_keep = self.supply.held.get() <= self.supply.retained.min(self.supply.limit.get());
         match self.chunks.only_room() {
             Some(room) if may_keep && self.singles.is_empty() => self.set_room(room),
             // SAFETY: the borrow shows that no block is in use.
@@ -170,17 +172,17 @@ impl Bump {
         }
     }
 
-    /// Gives every chunk back to the store.
+    /// Gives every chunk back to the supply.
     ///
     /// # Safety
     /// No block may be used again.
     #[inline(never)]
     pub(super) unsafe fn release(&self) {
         self.set_room([NonNull::dangling(); 2]);
-        let oldest_first = List::new();
+        let oldest_first = ChunkList::new();
         self.chunks.pour_into(&oldest_first);
         self.singles.pour_into(&oldest_first);
-        self.store.take_back(&oldest_first);
+        self.supply.take_back(&oldest_first);
     }
 
     #[inline(always)]
@@ -195,9 +197,9 @@ impl Bump {
     #[inline(never)]
     unsafe fn free_single(&self, block: NonNull<u8>) {
         if let Some(chunk) = self.singles.remove(SEARCHED, |[start, end]| (start..end).contains(&block)) {
-            let freed = List::new();
+            let freed = ChunkList::new();
             freed.push(chunk);
-            self.store.take_back(&freed);
+            self.supply.take_back(&freed);
         }
     }
 
@@ -209,7 +211,7 @@ impl Bump {
             && new.align() <= ALIGN
             && let Some(mut chunk) = self.singles.remove(SEARCHED, |[start, _]| start == block)
         {
-            let resized = self.store.resize(&mut chunk, chunk_size(new));
+            let resized = self.supply.resize(&mut chunk, chunk_size(new));
             let [start, _] = chunk.room();
             self.singles.push(chunk);
             return self.noting(resized).map(|()| start);

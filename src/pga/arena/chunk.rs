@@ -9,27 +9,27 @@ use crate::budget::{Mode, Refusal, Tag};
 use crate::heap::{self, Owner, Payer};
 
 /// The alignment of a chunk, and of its room.
-pub(super) const ALIGN: usize = align_of::<Header>();
+pub(super) const ALIGN: usize = align_of::<ChunkHeader>();
 /// The bytes of a chunk that are not room.
-pub(super) const HEADER: usize = size_of::<Header>();
+pub(super) const HEADER: usize = size_of::<ChunkHeader>();
 
 /// It stands first, so that no block of one chunk ends where the room of another starts.
 #[repr(C, align(16))]
-struct Header {
-    next: Link,
+struct ChunkHeader {
+    next: ChunkLink,
     size: usize,
 }
 
-type Link = Cell<Option<NonNull<Header>>>;
+type ChunkLink = Cell<Option<NonNull<ChunkHeader>>>;
 
-/// Owns a block of the heap that starts with a [`Header`].
-pub(super) struct Chunk(NonNull<Header>);
+/// Owns a block of the heap that starts with a [`ChunkHeader`].
+pub(super) struct ArenaChunk(NonNull<ChunkHeader>);
 
 fn layout(size: usize) -> Result<Layout, Refusal> {
     Layout::from_size_align(size.max(HEADER), ALIGN).map_err(|_| Refusal::system(size))
 }
 
-impl Chunk {
+impl ArenaChunk {
     /// A chunk of `size` bytes, header included.
     #[inline]
     pub(super) fn new(size: usize, payer: Payer) -> Result<Self, Refusal> {
@@ -40,7 +40,7 @@ impl Chunk {
         let block = plain.then(|| NonNull::new(unsafe { heap::alloc(layout) })).flatten();
         let block = block.map_or_else(|| payer.allocate(layout), Ok)?.cast();
         // SAFETY: the block is new, and has the size and the alignment for a header.
-        unsafe { block.write(Header { next: Cell::new(None), size: layout.size() }) };
+        unsafe { block.write(ChunkHeader { next: Cell::new(None), size: layout.size() }) };
         Ok(Self(block))
     }
 
@@ -56,7 +56,7 @@ impl Chunk {
     }
 
     #[inline]
-    fn header(&self) -> &Header {
+    fn header(&self) -> &ChunkHeader {
         // SAFETY: the header is written, and no block that the arena hands out overlaps it.
         unsafe { self.0.as_ref() }
     }
@@ -80,7 +80,7 @@ impl Chunk {
     }
 }
 
-impl Drop for Chunk {
+impl Drop for ArenaChunk {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: the block is this value's.
@@ -89,9 +89,9 @@ impl Drop for Chunk {
 }
 
 /// A stack that owns its chunks.
-pub(super) struct List(Link);
+pub(super) struct ChunkList(ChunkLink);
 
-impl List {
+impl ChunkList {
     pub(super) const fn new() -> Self {
         Self(Cell::new(None))
     }
@@ -102,14 +102,14 @@ impl List {
     }
 
     #[inline]
-    pub(super) fn push(&self, chunk: Chunk) {
+    pub(super) fn push(&self, chunk: ArenaChunk) {
         let chunk = ManuallyDrop::new(chunk);
         chunk.header().next.set(self.0.replace(Some(chunk.0)));
     }
 
     #[inline]
-    pub(super) fn pop(&self) -> Option<Chunk> {
-        let chunk = Chunk(self.0.get()?);
+    pub(super) fn pop(&self) -> Option<ArenaChunk> {
+        let chunk = ArenaChunk(self.0.get()?);
         self.0.set(chunk.header().next.get());
         Some(chunk)
     }
@@ -117,22 +117,22 @@ impl List {
     /// The size of the first chunk.
     #[inline]
     pub(super) fn first_size(&self) -> Option<usize> {
-        self.0.get().map(|first| ManuallyDrop::new(Chunk(first)).size())
+        self.0.get().map(|first| ManuallyDrop::new(ArenaChunk(first)).size())
     }
 
     /// The room of the only chunk, if there is exactly one.
     #[inline]
     pub(super) fn only_room(&self) -> Option<[NonNull<u8>; 2]> {
-        let first = ManuallyDrop::new(Chunk(self.0.get()?));
+        let first = ManuallyDrop::new(ArenaChunk(self.0.get()?));
         first.header().next.get().is_none().then(|| first.room())
     }
 
     /// Takes out the first of the top `depth` chunks whose room `wanted` accepts.
     #[inline]
-    pub(super) fn remove(&self, depth: usize, wanted: impl Fn([NonNull<u8>; 2]) -> bool) -> Option<Chunk> {
+    pub(super) fn remove(&self, depth: usize, wanted: impl Fn([NonNull<u8>; 2]) -> bool) -> Option<ArenaChunk> {
         let mut link = &self.0;
         for _ in 0..depth {
-            let chunk = ManuallyDrop::new(Chunk(link.get()?));
+            let chunk = ManuallyDrop::new(ArenaChunk(link.get()?));
             if wanted(chunk.room()) {
                 link.set(chunk.header().next.get());
                 return Some(ManuallyDrop::into_inner(chunk));
@@ -160,7 +160,7 @@ impl List {
     }
 }
 
-impl Drop for List {
+impl Drop for ChunkList {
     #[inline]
     fn drop(&mut self) {
         if !self.is_empty() {

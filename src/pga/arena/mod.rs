@@ -1,13 +1,13 @@
 //! Bump allocation.
 //!
 //! ```text
-//! values  the typed methods     store  who pays for chunks, the limit, spare chunks
+//! values  the typed methods     supply  who pays for chunks, the limit, spare chunks
 //! bump    carving chunks        chunk  a block of the heap, and lists of them
 //! ```
 
 mod bump;
 mod chunk;
-mod store;
+mod supply;
 mod values;
 
 use std::cell::Cell;
@@ -15,11 +15,11 @@ use std::fmt;
 use std::ptr::NonNull;
 
 use bump::{Bump, LARGEST_CHUNK};
-use store::{Sponsor, Store};
+use supply::{ChunkSupply, Sponsor};
 
 use super::WorkArea;
 use crate::budget::{Mode, NO_LIMIT, Refusal, Tag};
-use crate::error::{Error, Shortage, with_reserve};
+use crate::error::{Error, Shortage};
 use crate::heap;
 use crate::sync::per_thread;
 
@@ -91,7 +91,7 @@ per_thread! {
 impl Arena {
     #[inline]
     const fn with(sponsor: Sponsor, retained: usize) -> Self {
-        Self(Bump::new(Store::new(sponsor, retained)))
+        Self(Bump::new(ChunkSupply::new(sponsor, retained)))
     }
 
     /// An empty arena. It takes its first chunk when it is first used.
@@ -156,7 +156,7 @@ impl Arena {
                 unsafe { self.0.0.release() }
             }
         }
-        work(&Rewind(Self::with(Sponsor::Outer(NonNull::from(&self.0.store)), 0)).0)
+        work(&Rewind(Self::with(Sponsor::Outer(NonNull::from(&self.0.supply)), 0)).0)
     }
 
     /// Lends `work` a [scope](Self::scope) of this thread's scratch arena. Calls may nest.
@@ -187,7 +187,7 @@ impl Arena {
     /// The bytes that the arena holds: its chunks, full or not, and those of its scopes.
     #[doc(alias = "allocated_bytes")]
     pub fn used(&self) -> usize {
-        self.0.store.held.get()
+        self.0.supply.held.get()
     }
 
     /// The bytes that are left in the current chunk.
@@ -198,14 +198,14 @@ impl Arena {
     /// The most bytes that the arena may hold, if there is a limit.
     #[doc(alias = "allocation_limit")]
     pub fn limit(&self) -> Option<usize> {
-        Some(self.0.store.limit.get()).filter(|&limit| limit != NO_LIMIT)
+        Some(self.0.supply.limit.get()).filter(|&limit| limit != NO_LIMIT)
     }
 
     /// Sets the limit. If the arena holds more, it takes no new chunk until a reset has cut it down.
     #[doc(alias = "set_allocation_limit")]
     pub fn set_limit(&self, bytes: usize) {
-        self.0.store.limit.set(bytes);
-        self.0.store.tidy();
+        self.0.supply.limit.set(bytes);
+        self.0.supply.tidy();
     }
 
     /// Removes the limit.
@@ -215,13 +215,13 @@ impl Arena {
 
     /// The most bytes of empty chunks that the arena keeps after a reset or a scope.
     pub fn retained(&self) -> usize {
-        self.0.store.retained
+        self.0.supply.retained
     }
 
     /// Sets the retained size, which is 1 MiB at first, and 0 for a work area's arena.
     pub fn set_retained(&mut self, bytes: usize) {
-        self.0.store.retained = bytes;
-        self.0.store.tidy();
+        self.0.supply.retained = bytes;
+        self.0.supply.tidy();
     }
 
     /// Why the arena last refused a request, if it has.
@@ -231,11 +231,11 @@ impl Arena {
 
     #[cold]
     fn error(&self) -> Error {
-        heap::outside(|| match self.0.refusal.get().unwrap_or(Refusal::system(0)) {
-            Refusal { requested, limit, by: Tag::NONE } if limit != NO_LIMIT => with_reserve(|| {
+        heap::bookkeeping(|| match self.0.refusal.get().unwrap_or(Refusal::system(0)) {
+            Refusal { requested, limit, by: Tag::NONE } if limit != NO_LIMIT => {
                 let shortage = Shortage { requested, limit, account: "an arena".into(), holders: Vec::new() };
                 Error::short(shortage, "reset the arena or raise its limit")
-            }),
+            }
             refusal => refusal.into(),
         })
     }

@@ -9,7 +9,7 @@ pub(in crate::pga) const IO_SIZE: usize = 256 * KIB;
 
 /// What an area does with less than its optimal size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::pga) enum Shape {
+pub(in crate::pga) enum Appetite {
     /// Each byte more is a byte less spilled.
     Hash,
     /// More than its one-pass size buys it nothing.
@@ -27,7 +27,7 @@ pub(super) struct Demand {
     pub(super) optimal: usize,
     /// The most that its own limit and its session's let it use.
     pub(super) cap: usize,
-    pub(super) shape: Shape,
+    pub(super) appetite: Appetite,
 }
 
 impl Demand {
@@ -43,12 +43,12 @@ impl Demand {
 
     /// What it is due under `bound`. That never falls as the bound rises.
     pub(super) fn share(self, bound: usize) -> usize {
-        match self.shape {
-            Shape::Rigid => self.want(),
-            Shape::Hash => self.want().min(bound),
-            Shape::Sort if self.want() <= bound => self.want(),
-            Shape::SpilledSort if bound == usize::MAX => self.want(),
-            Shape::Sort | Shape::SpilledSort => self.one_pass().min(bound),
+        match self.appetite {
+            Appetite::Rigid => self.want(),
+            Appetite::Hash => self.want().min(bound),
+            Appetite::Sort if self.want() <= bound => self.want(),
+            Appetite::SpilledSort if bound == usize::MAX => self.want(),
+            Appetite::Sort | Appetite::SpilledSort => self.one_pass().min(bound),
         }
     }
 }
@@ -76,15 +76,15 @@ mod tests {
     use super::*;
     use crate::units::MIB;
 
-    fn shares(areas: &[(Shape, usize)], room: usize) -> Vec<usize> {
-        let demands = areas.iter().map(|&(shape, mib)| Demand { optimal: mib * MIB, cap: usize::MAX, shape });
+    fn shares(areas: &[(Appetite, usize)], room: usize) -> Vec<usize> {
+        let demands = areas.iter().map(|&(appetite, mib)| Demand { optimal: mib * MIB, cap: usize::MAX, appetite });
         let bound = global_bound(demands.clone(), room * MIB);
         demands.map(|demand| demand.share(bound) / MIB).collect()
     }
 
     #[test]
     fn over_the_bound_a_sort_takes_one_pass_and_a_hash_the_bound() {
-        use Shape::*;
+        use Appetite::*;
         assert_eq!(shares(&[(Sort, 60), (Hash, 40), (Hash, 0)], 100), [60, 40, 0]);
         assert_eq!(shares(&[(Sort, 1024), (Hash, 500), (Sort, 10)], 100), [16, 74, 10]);
         assert_eq!(shares(&[(Hash, 90), (Hash, 90), (Rigid, 30)], 100), [35, 35, 30]);

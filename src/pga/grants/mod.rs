@@ -3,56 +3,35 @@
 //! An area reads its grant with one load, and comes here only when that is not enough.
 
 mod demand;
+mod grantee;
 mod table;
 
-use std::sync::{Arc, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-pub(super) use demand::{IO_SIZE, LEAST_BOUND, Shape};
+pub(super) use demand::{Appetite, IO_SIZE, LEAST_BOUND};
+pub(super) use grantee::Grantee;
 
 use self::demand::Demand;
-use self::table::{Entry, Table};
+use self::table::{DRIFT_PART, GrantRow, GrantTable};
 use super::stats::{Passes, PgaStats, TempStats, WorkAreaStats};
-use super::temp::Spiller;
-use crate::budget::pressure::Reclaim;
-use crate::budget::sizes::{Bounds, Role, Size, Sizes};
-use crate::budget::{Account, Slot, Tag};
+use crate::budget::{Account, AccountSlot, Tag};
 use crate::error::Error;
-use crate::heap::{Owner, bookkeeping};
-use crate::sync::atomic::AtomicUsize;
-use crate::sync::atomic::Ordering::Relaxed;
+use crate::heap::bookkeeping;
+use crate::pressure::Reclaim;
+use crate::sizing::{Bounds, Role, Size, Sizes};
 use crate::sync::{Condvar, Mutex, MutexGuard};
 
+/// An area that spilled would have needed this part of its input more for its buffers, in order not to.
+const BUFFERS_PART: usize = 4;
+/// How often one thread states the demand again while other threads keep changing it.
+const RESTATEMENTS: usize = 4;
 /// Frees wake nobody, so one who waits for them looks this often.
 const POLL: Duration = Duration::from_millis(2);
 
-/// The part of an area that others look at.
-pub(super) struct Claim {
-    pub(super) name: Box<str>,
-    pub(super) owner: Owner,
-    /// The size of a manual area.
-    pub(super) fixed: Option<usize>,
-    pub(super) spiller: Arc<Spiller>,
-    // These two change only under the lock.
-    grant: AtomicUsize,
-    index: AtomicUsize,
-}
-
-impl Claim {
-    pub(super) fn new(name: &str, owner: Owner, fixed: Option<usize>, spiller: Spiller) -> Self {
-        let [grant, index] = [fixed.unwrap_or(0), 0].map(AtomicUsize::new);
-        Self { name: name.into(), owner, fixed, spiller: Arc::new(spiller), grant, index }
-    }
-
-    #[inline]
-    pub(super) fn grant(&self) -> usize {
-        self.grant.load(Relaxed)
-    }
-}
-
 /// A change to what an area asks for.
 pub(super) struct Request {
-    pub(super) shape: Option<Shape>,
+    pub(super) appetite: Option<Appetite>,
     /// The new optimal size. Without one it only rises, to `needed`.
     pub(super) optimal: Option<usize>,
     /// The grant that it needs now, and is ready to wait for.
@@ -61,8 +40,8 @@ pub(super) struct Request {
     pub(super) patience: Duration,
 }
 
-struct State {
-    table: Table,
+struct GrantsState {
+    table: GrantTable,
     /// What all active areas may hold together.
     room: usize,
     /// What `Sizes` was last told that they want, and the size that it then gave them.
@@ -73,19 +52,20 @@ struct State {
 }
 
 pub(super) struct Grants {
-    state: Mutex<State>,
+    state: Mutex<GrantsState>,
     changed: Condvar,
     size: OnceLock<Size>,
-    instance: &'static Slot,
+    instance: &'static AccountSlot,
     /// The PGA's account, which a refusal names.
     pub(super) account: Tag,
 }
 
-type Locked<'a> = MutexGuard<'a, State>;
+type LockedGrants<'a> = MutexGuard<'a, GrantsState>;
 
 impl Grants {
     pub(super) fn new(instance: &Account, pga: &Account, sizes: &Arc<Sizes>) -> Result<Arc<Self>, Error> {
-        let state = Mutex::new(State { table: Table::new(), room: 0, stated: (0, 0), waiters: 0, ended: [0; 3] });
+        let state =
+            Mutex::new(GrantsState { table: GrantTable::new(), room: 0, stated: (0, 0), waiters: 0, ended: [0; 3] });
         let (instance, account) = (instance.tag().slot(), pga.tag());
         let grants = Arc::new(Self { state, changed: Condvar::new(), size: OnceLock::new(), instance, account });
         let size = sizes.add("work areas", Role::WorkAreas, pga, Some(Arc::downgrade(&grants) as _), Bounds::ANY)?;
@@ -93,64 +73,65 @@ impl Grants {
         Ok(grants)
     }
 
-    fn lock(&self) -> Locked<'_> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> LockedGrants<'_> {
+        self.state.lock()
     }
 
     fn target(&self) -> usize {
         self.size.get().map_or(0, Size::get)
     }
 
-    pub(super) fn open(&self, claim: &Arc<Claim>, shape: Shape) {
-        bookkeeping(|| self.lock().table.insert(claim.clone(), shape));
+    pub(super) fn open(&self, grantee: &Arc<Grantee>, appetite: Appetite) {
+        bookkeeping(|| self.lock().table.insert(grantee.clone(), appetite));
     }
 
-    pub(super) fn close(&self, claim: &Claim) {
+    pub(super) fn close(&self, grantee: &Grantee) {
         let mut state = self.lock();
-        let entry = state.table.remove(claim);
-        state.ended[claim.spiller.passes() as usize] += 1;
+        let entry = state.table.remove(grantee);
+        state.ended[grantee.spiller.passes() as usize] += 1;
         if entry.is_active() && !self.is_settled(&state, state.table.granted) {
             state = self.restate(state);
             self.share_out(&mut state);
         }
         drop(state);
-        self.report(claim, &entry);
+        self.report(grantee, &entry);
     }
 
     /// Tells the advice how much room a closed area needed, and what it cost to have less.
-    fn report(&self, claim: &Claim, entry: &Entry) {
+    fn report(&self, grantee: &Grantee, entry: &GrantRow) {
         let bytes = |bytes: u64| usize::try_from(bytes).unwrap_or(usize::MAX);
-        let (optimal, spilled) = (claim.owner.peak().max(bytes(claim.spiller.first_pass())), claim.spiller.spilled());
+        let (optimal, spilled) =
+            (grantee.owner.peak().max(bytes(grantee.spiller.first_pass())), grantee.spiller.spilled());
         // Beside what it spilled, it would have needed its buffers.
-        let optimal = optimal.saturating_add(if spilled == 0 { 0 } else { optimal / 4 });
-        let need = match claim.fixed {
+        let optimal = optimal.saturating_add(if spilled == 0 { 0 } else { optimal / BUFFERS_PART });
+        let need = match grantee.fixed {
             Some(_) if spilled == 0 => return,
             None if spilled == 0 || optimal < entry.demand.cap => optimal.saturating_add(entry.company),
             _ => usize::MAX,
         };
         if let Some(size) = self.size.get() {
-            size.area_ended(optimal, need, bytes(spilled), claim.spiller.time());
+            size.area_ended(optimal, need, bytes(spilled), grantee.spiller.time());
         }
     }
 
     /// Whether the grants can sum to `granted` with no look at the other areas or components.
-    fn is_settled(&self, state: &State, granted: usize) -> bool {
+    fn is_settled(&self, state: &GrantsState, granted: usize) -> bool {
         let (wanted, target) = state.stated;
         !state.table.short
             && granted <= state.room
-            && granted.abs_diff(wanted) <= wanted / 10
+            && granted.abs_diff(wanted) <= wanted / DRIFT_PART
             && target == self.target()
     }
 
     /// Tells `Sizes` what the areas want, and learns their room. It lets go of the lock meanwhile.
-    fn restate<'a>(&'a self, mut state: Locked<'a>) -> Locked<'a> {
+    fn restate<'a>(&'a self, mut state: LockedGrants<'a>) -> LockedGrants<'a> {
         let Some(size) = self.size.get() else { return state };
         // Caches are not evicted for a sort that would spill even with the whole budget.
         let budget = self.instance.target().min(self.instance.limit());
-        let useful = |table: &Table| demand::total(table.demands(), demand::global_bound(table.demands(), budget));
+        let useful = |table: &GrantTable| demand::total(table.demands(), demand::global_bound(table.demands(), budget));
         let mut wanted = useful(&state.table);
         // If the areas have changed meanwhile, this thread may have overtaken a newer statement.
-        for _ in 0..4 {
+        for _ in 0..RESTATEMENTS {
             let (held, rigid) = (state.table.held(|_| true), demand::total(state.table.demands(), 0));
             drop(state);
             let room = size.demand(held, wanted, rigid);
@@ -164,7 +145,7 @@ impl Grants {
         state
     }
 
-    fn share_out(&self, state: &mut State) {
+    fn share_out(&self, state: &mut GrantsState) {
         state.room = state.room.min(self.target());
         state.table.share_out(state.room);
         if state.waiters != 0 {
@@ -173,51 +154,52 @@ impl Grants {
     }
 
     /// Changes what an area asks for, and brings its grant as near to that as it can be.
-    pub(super) fn ask(&self, claim: &Claim, request: Request) {
+    pub(super) fn ask(&self, grantee: &Grantee, request: Request) {
         let thread = bookkeeping(|| std::thread::current().id());
         let mut state = self.lock();
-        let entry = state.table.entry(claim);
+        let entry = state.table.entry(grantee);
         let before = entry.demand;
         let optimal = request.optimal.unwrap_or(before.optimal).max(request.needed);
-        let demand = Demand { optimal, cap: request.cap, shape: request.shape.unwrap_or(before.shape) };
+        let demand = Demand { optimal, cap: request.cap, appetite: request.appetite.unwrap_or(before.appetite) };
         (entry.demand, entry.thread) = (demand, Some(thread));
-        if claim.fixed.is_some() {
+        if grantee.fixed.is_some() {
             return;
         }
-        state.table.observe(claim);
-        if self.is_settled(&state, (state.table.granted - claim.grant()).saturating_add(demand.want())) {
-            return state.table.set_grant(claim, demand.want());
+        state.table.observe(grantee);
+        if self.is_settled(&state, (state.table.granted - grantee.grant()).saturating_add(demand.want())) {
+            return state.table.set_grant(grantee, demand.want());
         }
         state = self.restate(state);
-        let grows_rigid = demand.shape == Shape::Rigid && demand.want() > claim.grant().max(claim.owner.total());
-        let possible = |state: &State| {
-            let rigid = state.table.demands().filter(|other| other.shape == Shape::Rigid);
+        let grows_rigid =
+            demand.appetite == Appetite::Rigid && demand.want() > grantee.grant().max(grantee.owner.total());
+        let possible = |state: &GrantsState| {
+            let rigid = state.table.demands().filter(|other| other.appetite == Appetite::Rigid);
             !grows_rigid || demand::total(rigid, 0) <= state.room.max(LEAST_BOUND)
         };
         if !possible(&state) {
-            state.table.entry(claim).demand.optimal = before.optimal.max(request.needed);
+            state.table.entry(grantee).demand.optimal = before.optimal.max(request.needed);
         }
         // Nobody is made to spill for a request that could not be met anyway.
         if possible(&state) {
             self.share_out(&mut state);
-            state = self.wait(state, claim, &request);
-            if !grows_rigid || claim.grant() >= request.needed {
+            state = self.wait(state, grantee, &request);
+            if !grows_rigid || grantee.grant() >= request.needed {
                 return;
             }
         }
-        state.table.entry(claim).demand.optimal = before.optimal;
+        state.table.entry(grantee).demand.optimal = before.optimal;
         self.share_out(&mut self.restate(state));
     }
 
     /// Waits while what the area needs and is due is held by others, which have been told to spill.
-    fn wait<'a>(&'a self, mut state: Locked<'a>, claim: &Claim, request: &Request) -> Locked<'a> {
+    fn wait<'a>(&'a self, mut state: LockedGrants<'a>, grantee: &Grantee, request: &Request) -> LockedGrants<'a> {
         let start = Instant::now();
         loop {
-            let &mut Entry { due, thread, demand, .. } = state.table.entry(claim);
+            let &mut GrantRow { due, thread, demand, .. } = state.table.entry(grantee);
             // One that can spill does so, sooner than wait for its own thread or for a known sleeper.
-            let hopeful = |other: &Entry| other.is_behind() && !other.stalled && other.thread != thread;
-            let worth_it = demand.shape == Shape::Rigid || state.table.entries.iter().any(hopeful);
-            if claim.grant() >= request.needed || due < request.needed || !worth_it {
+            let hopeful = |other: &GrantRow| other.is_behind() && !other.stalled && other.thread != thread;
+            let worth_it = demand.appetite == Appetite::Rigid || state.table.entries.iter().any(hopeful);
+            if grantee.grant() >= request.needed || due < request.needed || !worth_it {
                 return state;
             }
             if start.elapsed() >= request.patience {
@@ -226,28 +208,28 @@ impl Grants {
                 return state;
             }
             state.waiters += 1;
-            let timeout;
-            (state, timeout) = self.changed.wait_timeout(state, POLL).unwrap_or_else(PoisonError::into_inner);
+            let timed_out;
+            (state, timed_out) = self.changed.wait_for(state, POLL);
             state.waiters -= 1;
-            if timeout.timed_out() {
+            if timed_out {
                 self.share_out(&mut state);
             }
         }
     }
 
     /// What the area has said that it needs, and what all areas may hold.
-    pub(super) fn standing(&self, claim: &Claim) -> (usize, usize) {
+    pub(super) fn standing(&self, grantee: &Grantee) -> (usize, usize) {
         let mut state = self.lock();
-        (state.table.entry(claim).demand.optimal, state.room)
+        (state.table.entry(grantee).demand.optimal, state.room)
     }
 
-    pub(super) fn area_stats(&self, claim: &Claim) -> WorkAreaStats {
-        describe(claim, self.standing(claim).0)
+    pub(super) fn area_stats(&self, grantee: &Grantee) -> WorkAreaStats {
+        describe(grantee, self.standing(grantee).0)
     }
 
     pub(super) fn stats(&self, temp: TempStats) -> PgaStats {
         let state = self.lock();
-        let areas = state.table.entries.iter().map(|entry| describe(&entry.claim, entry.demand.optimal)).collect();
+        let areas = state.table.entries.iter().map(|entry| describe(&entry.grantee, entry.demand.optimal)).collect();
         let bound = Some(state.table.bound).filter(|_| state.table.short);
         let [optimal, one_pass, multi_pass] =
             [Passes::Optimal, Passes::OnePass, Passes::MultiPass].map(|passes| state.ended[passes as usize]);
@@ -256,13 +238,13 @@ impl Grants {
     }
 }
 
-fn describe(claim: &Claim, expected: usize) -> WorkAreaStats {
-    let Claim { name, owner, fixed, spiller, .. } = claim;
+fn describe(grantee: &Grantee, expected: usize) -> WorkAreaStats {
+    let Grantee { name, owner, fixed, spiller, .. } = grantee;
     WorkAreaStats {
         name: name.to_string(),
         automatic: fixed.is_none(),
         expected,
-        granted: claim.grant().min(owner.limit()),
+        granted: grantee.grant().min(owner.limit()),
         used: Account::used(owner),
         peak: owner.peak(),
         spilled: spiller.spilled(),
@@ -273,7 +255,7 @@ fn describe(claim: &Claim, expected: usize) -> WorkAreaStats {
 
 impl Reclaim for Grants {
     fn reclaimable(&self) -> usize {
-        self.lock().table.held(|shape| shape != Shape::Rigid)
+        self.lock().table.held(|appetite| appetite != Appetite::Rigid)
     }
 
     /// Only an area's own operator can spill it, so this lowers the grants and frees nothing yet.

@@ -3,9 +3,9 @@
 use std::fmt;
 
 use super::level::Pending;
-use super::{Partitioner, Work, row_of};
+use super::{Partitioner, Partitioning, row_of};
 use crate::error::Error;
-use crate::pga::record::Reader;
+use crate::pga::record::RunReader;
 
 /// The rows of a [`Partitioner`], with those of each key together and in the order in which they were
 /// pushed. The keys come in no particular order.
@@ -23,7 +23,7 @@ use crate::pga::record::Reader;
 /// # Ok::<(), granule::Error>(())
 /// ```
 pub struct Groups {
-    source: Source,
+    source: RowSource,
     rows: Partitioner,
 }
 
@@ -40,15 +40,15 @@ pub struct GroupRow<'a> {
 }
 
 /// Where the current row is.
-enum Source {
+enum RowSource {
     /// In the table, of which so many rows have been reached.
     Table(usize),
     /// In a spilled part with one key, and whether it is the first.
-    Stream(Reader, bool),
+    Stream(RunReader, bool),
 }
 
-impl Source {
-    fn advance(&mut self, work: &mut Work) -> Result<bool, Error> {
+impl RowSource {
+    fn advance(&mut self, work: &mut Partitioning) -> Result<bool, Error> {
         loop {
             match self {
                 Self::Table(reached) if *reached < work.table.places.len() => break *reached += 1,
@@ -78,10 +78,6 @@ impl Source {
 }
 
 impl Groups {
-    pub(super) fn new(rows: Partitioner) -> Self {
-        Self { source: Source::Table(0), rows }
-    }
-
     /// The next row, or `None` after the last.
     ///
     /// # Errors
@@ -92,8 +88,8 @@ impl Groups {
             return Ok(None);
         }
         let ((key, value), starts_group) = match &self.source {
-            Source::Stream(reader, first) => (row_of(reader), *first),
-            Source::Table(reached) => {
+            RowSource::Stream(reader, first) => (row_of(reader), *first),
+            RowSource::Table(reached) => {
                 let row = |back: usize| work.table.places[reached - back].row(&work.level);
                 (row(1), *reached == 1 || row(1).0 != row(2).0)
             }
@@ -105,5 +101,15 @@ impl Groups {
 impl fmt::Debug for Groups {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.debug_tuple("Groups").field(&self.rows).finish()
+    }
+}
+
+impl Partitioner {
+    /// Ends the rows, to read them key by key.
+    ///
+    /// # Errors
+    /// If temp space or a limit fails it, now or before.
+    pub fn groups(self) -> Result<Groups, Error> {
+        self.end().map(|rows| Groups { source: RowSource::Table(0), rows })
     }
 }

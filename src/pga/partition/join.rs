@@ -1,10 +1,10 @@
 //! Matching a second set of rows against a partitioner's.
 
 use super::level::Pending;
-use super::table::Table;
-use super::{Partitioner, Work, row_of};
+use super::table::RowIndex;
+use super::{Partitioner, Partitioning, row_of};
 use crate::error::Error;
-use crate::pga::record::Reader;
+use crate::pga::record::RunReader;
 
 /// An inner join on equal keys, against the rows of a [`Partitioner`].
 ///
@@ -29,9 +29,9 @@ use crate::pga::record::Reader;
 /// ```
 #[derive(Debug)]
 #[must_use = "the matches in spilled parts come in `finish`"]
-pub struct Join(pub(super) Partitioner);
+pub struct Join(Partitioner);
 
-impl Work {
+impl Partitioning {
     /// Keeps a probe row for later if its part is spilled. Otherwise returns its hash.
     fn route(&mut self, key: &[u8], value: &[u8]) -> Result<Option<u64>, Error> {
         // Earlier probe rows have met all of their matches, so a part can still spill.
@@ -39,7 +39,7 @@ impl Work {
             && self.area.should_spill()
             && let Some(largest) = self.level.largest()
         {
-            self.table = Table::none(&self.area);
+            self.table = RowIndex::none(&self.area);
             self.level.spill(&self.area, largest)?;
             self.index()?;
         }
@@ -100,8 +100,8 @@ impl Join {
 /// Joins rows that have one key. They are read again for each probe row of that key, and each one that
 /// is read is a match, so the work is that of the output.
 fn stream<E: From<Error>>(
-    mut rows: Reader,
-    mut probes: Reader,
+    mut rows: RunReader,
+    mut probes: RunReader,
     emit: &mut impl FnMut(&[u8], &[u8], &[u8]) -> Result<(), E>,
 ) -> Result<(), E> {
     let mut at_row = rows.advance()?;
@@ -117,4 +117,14 @@ fn stream<E: From<Error>>(
         }
     }
     Ok(())
+}
+
+impl Partitioner {
+    /// Ends the rows, to match others against them. These should be the smaller side of the join.
+    ///
+    /// # Errors
+    /// If temp space or a limit fails it, now or before.
+    pub fn join(self) -> Result<Join, Error> {
+        self.end().map(Join)
+    }
 }

@@ -4,14 +4,20 @@
 
 use std::hash::{BuildHasher, Hasher, RandomState};
 
-use super::table::Table;
+use super::place::index_cost;
 use crate::error::Error;
 use crate::heap::bookkeeping;
-use crate::pga::area::{Buffer, Operator, charged, fitted};
-use crate::pga::grants::Shape;
-use crate::pga::record::{self, Run, Writer};
+use crate::pga::area::{AreaVec, Operator, charged, fitted};
+use crate::pga::grants::Appetite;
+use crate::pga::record::{self, Run, RunWriter};
 use crate::units::KIB;
 
+/// The fewest parts that rows are split into.
+const PARTS_MIN: usize = 4;
+/// The spilled parts' buffers take this part of the area together.
+const WRITERS_PART: usize = 4;
+/// An area has a part for each of these, which gives each a buffer of 4 KiB.
+const ROOM_PER_PART: usize = WRITERS_PART * 4 * KIB;
 const PARTS_MAX: usize = 32;
 const CHUNK_MAX: usize = 64 * KIB;
 
@@ -26,15 +32,15 @@ pub(super) struct Pending {
 
 pub(super) struct Part {
     /// Its full chunks, while it is in memory. The last chunk is the writer's buffer.
-    chunks: Vec<Buffer>,
+    chunks: Vec<AreaVec>,
     /// It takes the rows, and once they have ended a spilled part's probe rows.
-    writer: Writer,
+    pub(super) writer: RunWriter,
     /// The rows in memory, and their bytes.
     pub(super) rows: usize,
     bytes: usize,
     pub(super) spilled: bool,
     /// The rows of a spilled part, once they have ended.
-    ended: Option<Run>,
+    pub(super) ended: Option<Run>,
     /// The first row's hash, and whether any row has had another. The hash has a random key and 64
     /// bits, so rows with one hash are taken to have one key.
     hashes: Option<(u64, bool)>,
@@ -62,10 +68,10 @@ pub(super) struct Level {
 impl Level {
     pub(super) fn new(area: &Operator) -> Self {
         let part = |_| {
-            let writer = Writer::new(area.no_buffer());
+            let writer = RunWriter::new(area.no_buffer());
             Part { chunks: Vec::new(), writer, rows: 0, bytes: 0, spilled: false, ended: None, hashes: None }
         };
-        let parts = bookkeeping(|| (0..(area.most() / (16 * KIB)).clamp(4, PARTS_MAX)).map(part).collect());
+        let parts = bookkeeping(|| (0..(area.most() / ROOM_PER_PART).clamp(PARTS_MIN, PARTS_MAX)).map(part).collect());
         Self { hasher: RandomState::new(), parts, rows: 0, seen: 0 }
     }
 
@@ -82,9 +88,8 @@ impl Level {
         (((hash >> 32) * self.parts.len() as u64) >> 32) as usize
     }
 
-    /// The spilled parts' buffers take a quarter of the area at most.
     fn chunk_size(&self, area: &Operator) -> usize {
-        fitted((area.scale() / (4 * self.parts.len())).min(CHUNK_MAX))
+        fitted((area.scale() / (WRITERS_PART * self.parts.len())).min(CHUNK_MAX))
     }
 
     pub(super) fn push(&mut self, area: &Operator, key: &[u8], value: &[u8]) -> Result<(), Error> {
@@ -110,7 +115,7 @@ impl Level {
             let (usual, part) = (self.chunk_size(area), &mut self.parts[index]);
             let size = if part.spilled { usual } else { usual.max(len) };
             let reused = part.spilled && part.writer.buffer.capacity() == size;
-            let fits = area.fits(Table::cost(self.rows).saturating_add(if reused { 0 } else { charged(size) }));
+            let fits = area.fits(index_cost(self.rows).saturating_add(if reused { 0 } else { charged(size) }));
             if part.spilled && (fits || self.rows == 0) {
                 return self.equip(area, index);
             }
@@ -140,28 +145,12 @@ impl Level {
     }
 
     pub(super) fn spill(&mut self, area: &Operator, index: usize) -> Result<(), Error> {
-        area.begin_spill(Shape::Hash, self.seen)?;
+        area.begin_spill(Appetite::Hash, self.seen)?;
         let part = &mut self.parts[index];
         std::mem::take(&mut part.chunks).into_iter().try_for_each(|chunk| part.writer.write(&chunk))?;
         self.rows -= std::mem::take(&mut part.rows);
         part.spilled = true;
         self.equip(area, index)
-    }
-
-    /// Ends the rows, and indexes those in memory. More parts spill if the index needs their room.
-    pub(super) fn index(&mut self, area: &Operator) -> Result<Table, Error> {
-        let table = loop {
-            let fits = self.rows == 0 || u32::try_from(self.rows).is_ok() && area.fits(Table::cost(self.rows));
-            match (fits.then(|| Table::new(area, self)), self.largest()) {
-                (Some(Ok(table)), _) => break table,
-                (Some(Err(error)), None) => return Err(error),
-                (_, largest) => largest.map_or(Ok(()), |index| self.spill(area, index))?,
-            }
-        };
-        for part in self.parts.iter_mut().filter(|part| part.spilled && part.ended.is_none()) {
-            part.ended = Some(part.writer.finish()?);
-        }
-        Ok(table)
     }
 
     /// Keeps a probe row for a spilled part.

@@ -3,6 +3,7 @@
 mod groups;
 mod join;
 mod level;
+mod place;
 mod table;
 
 use std::fmt;
@@ -11,11 +12,14 @@ pub use groups::{GroupRow, Groups};
 pub use join::Join;
 
 use self::level::{Level, Pending};
-use self::table::Table;
+use self::table::RowIndex;
 use super::area::{Fuse, Operator, WorkArea, fitted};
-use super::grants::{IO_SIZE, Shape};
-use super::record::{Reader, Run};
+use super::grants::{Appetite, IO_SIZE};
+use super::record::{Run, RunReader};
 use crate::error::Error;
+
+/// The buffer that reads a spilled part back takes this part of the area.
+const READER_PART: usize = 16;
 
 /// Takes any amount of keyed rows inside a [`WorkArea`], to [group](Self::groups) or [join](Self::join)
 /// them by key.
@@ -34,27 +38,27 @@ use crate::error::Error;
 /// ```
 #[doc(alias = "hash area")]
 pub struct Partitioner {
-    work: Work,
+    work: Partitioning,
     fuse: Fuse,
 }
 
 static_assertions::assert_impl_all!(Partitioner: Send, Sync);
 
-struct Work {
+struct Partitioning {
     level: Level,
     /// Empty until the level's rows have ended.
-    table: Table,
+    table: RowIndex,
     pending: Vec<Pending>,
     /// It stands last, so that the area goes idle with its memory freed.
     area: Operator,
 }
 
 /// The key and the value that a reader is at.
-fn row_of(reader: &Reader) -> (&[u8], &[u8]) {
+fn row_of(reader: &RunReader) -> (&[u8], &[u8]) {
     reader.record().split_at(reader.mark)
 }
 
-impl Work {
+impl Partitioning {
     fn index(&mut self) -> Result<(), Error> {
         self.table = self.level.index(&self.area)?;
         Ok(())
@@ -62,14 +66,14 @@ impl Work {
 
     /// Frees the level, and returns a spilled part to go on with.
     fn next_part(&mut self) -> Result<Option<Pending>, Error> {
-        self.table = Table::none(&self.area);
+        self.table = RowIndex::none(&self.area);
         self.level.retire(&mut self.pending)?;
         Ok(self.pending.pop())
     }
 
-    fn reader(&self, run: Run, kept: bool) -> Result<Reader, Error> {
-        let buffer = self.area.buffer(fitted((self.area.scale() / 16).min(IO_SIZE)).max(run.longest))?;
-        Ok(Reader::of_run(run, buffer, kept))
+    fn reader(&self, run: Run, kept: bool) -> Result<RunReader, Error> {
+        let buffer = self.area.buffer(fitted((self.area.scale() / READER_PART).min(IO_SIZE)).max(run.longest))?;
+        Ok(RunReader::of_run(run, buffer, kept))
     }
 
     /// Makes a spilled part's rows the level.
@@ -88,8 +92,8 @@ impl Work {
 impl Partitioner {
     /// Starts with no rows.
     pub fn new(area: WorkArea) -> Self {
-        let area = Operator::new(area, Shape::Hash);
-        let work = Work { level: Level::new(&area), table: Table::none(&area), pending: Vec::new(), area };
+        let area = Operator::new(area, Appetite::Hash);
+        let work = Partitioning { level: Level::new(&area), table: RowIndex::none(&area), pending: Vec::new(), area };
         Self { work, fuse: Fuse::default() }
     }
 
@@ -99,25 +103,9 @@ impl Partitioner {
     /// If the row is larger than a third of the area's limit or manual size. The partitioner is then
     /// as it was. Also if temp space or a limit fails it, and then every later call fails too.
     pub fn push(&mut self, key: &[u8], value: &[u8]) -> Result<(), Error> {
-        let Work { level, area, .. } = &mut self.work;
+        let Partitioning { level, area, .. } = &mut self.work;
         area.check_record(key.len().saturating_add(value.len()))?;
         self.fuse.guard(|| level.push(area, key, value))
-    }
-
-    /// Ends the rows, to read them key by key.
-    ///
-    /// # Errors
-    /// If temp space or a limit fails it, now or before.
-    pub fn groups(self) -> Result<Groups, Error> {
-        self.end().map(Groups::new)
-    }
-
-    /// Ends the rows, to match others against them. These should be the smaller side of the join.
-    ///
-    /// # Errors
-    /// If temp space or a limit fails it, now or before.
-    pub fn join(self) -> Result<Join, Error> {
-        self.end().map(Join)
     }
 
     fn end(mut self) -> Result<Self, Error> {

@@ -1,21 +1,12 @@
 //! An index of a level's rows in memory, in which the rows of a key are adjacent and in their order.
 
 use super::level::Level;
+use super::place::{RowPlace, index_cost};
 use crate::error::Error;
-use crate::pga::area::{Buffer, WorkArea, charged};
+use crate::pga::area::{AreaVec, Operator, WorkArea};
 use crate::pga::record;
 
-/// Where a row is. The order of the fields is that of the table.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Place {
-    hash: u32,
-    chunk: u32,
-    /// A chunk over 64 KiB holds one row.
-    offset: u16,
-    part: u16,
-}
-
-impl Place {
+impl RowPlace {
     /// The row's key and value.
     #[inline]
     pub(super) fn row(self, level: &Level) -> (&[u8], &[u8]) {
@@ -25,22 +16,17 @@ impl Place {
     }
 }
 
-pub(super) struct Table {
-    pub(super) places: Buffer<Place>,
+pub(super) struct RowIndex {
+    pub(super) places: AreaVec<RowPlace>,
     /// For each of as many equal ranges of hashes, its first place.
-    directory: Buffer<u32>,
+    directory: AreaVec<u32>,
 }
 
 fn range_of(hash: u32, ranges: usize) -> usize {
     ((u64::from(hash) * ranges as u64) >> 32) as usize
 }
 
-impl Table {
-    /// What a table of so many rows is charged.
-    pub(super) fn cost(rows: usize) -> usize {
-        charged(rows.saturating_mul(size_of::<Place>())).saturating_add(charged(rows.div_ceil(2) * size_of::<u32>()))
-    }
-
+impl RowIndex {
     pub(super) fn none(area: &WorkArea) -> Self {
         Self { places: area.no_buffer(), directory: area.no_buffer() }
     }
@@ -53,14 +39,14 @@ impl Table {
                 let mut offset = 0;
                 while let Some((record, key_len)) = record::parse(bytes, offset) {
                     let hash = level.hash(&bytes[record.start..][..key_len]) as u32;
-                    places.push(Place { hash, chunk, offset: offset as u16, part });
+                    places.push(RowPlace { hash, chunk, offset: offset as u16, part });
                     offset = record.end;
                 }
             }
         }
         places.sort_unstable();
-        let key = |place: &Place| place.row(level).0;
-        for alike in places.chunk_by_mut(|one: &Place, next| one.hash == next.hash) {
+        let key = |place: &RowPlace| place.row(level).0;
+        for alike in places.chunk_by_mut(|one: &RowPlace, next| one.hash == next.hash) {
             if alike[1..].iter().any(|place| key(place) != key(&alike[0])) {
                 alike.sort_unstable_by_key(|place| (key(place), *place));
             }
@@ -82,5 +68,23 @@ impl Table {
         let alike = places[places.partition_point(|place| place.hash < hash)..].iter();
         let rows = alike.take_while(move |place| place.hash == hash).map(|place| place.row(level));
         rows.filter(move |row| row.0 == key).map(|row| row.1)
+    }
+}
+
+impl Level {
+    /// Ends the rows, and indexes those in memory. More parts spill if the index needs their room.
+    pub(super) fn index(&mut self, area: &Operator) -> Result<RowIndex, Error> {
+        let table = loop {
+            let fits = self.rows == 0 || u32::try_from(self.rows).is_ok() && area.fits(index_cost(self.rows));
+            match (fits.then(|| RowIndex::new(area, self)), self.largest()) {
+                (Some(Ok(table)), _) => break table,
+                (Some(Err(error)), None) => return Err(error),
+                (_, largest) => largest.map_or(Ok(()), |index| self.spill(area, index))?,
+            }
+        };
+        for part in self.parts.iter_mut().filter(|part| part.spilled && part.ended.is_none()) {
+            part.ended = Some(part.writer.finish()?);
+        }
+        Ok(table)
     }
 }

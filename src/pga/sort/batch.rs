@@ -2,7 +2,7 @@
 
 use super::key::{self, Order, REPEAT, UNKNOWN};
 use crate::error::Error;
-use crate::pga::area::{Buffer, WorkArea, append, charged};
+use crate::pga::area::{AreaVec, WorkArea, append, charged};
 use crate::pga::record;
 
 /// An entry is a column, or in the end a mark, above the offset of a frame.
@@ -15,16 +15,16 @@ const BYTES_PER_ENTRY: usize = 16;
 
 static_assertions::const_assert!(BATCH_MAX as u64 <= OFFSET);
 
-pub(super) struct Batch {
-    frames: Buffer,
-    entries: Buffer<u64>,
+pub(super) struct SortBatch {
+    frames: AreaVec,
+    entries: AreaVec<u64>,
 }
 
 fn entries_for(size: usize) -> usize {
     if size > BATCH_MAX { 1 } else { size / BYTES_PER_ENTRY }
 }
 
-impl Batch {
+impl SortBatch {
     pub(super) fn none(area: &WorkArea) -> Self {
         Self { frames: area.no_buffer(), entries: area.no_buffer() }
     }
@@ -60,7 +60,7 @@ impl Batch {
     }
 
     /// Moves the frames into `run`, in order and with their marks.
-    pub(super) fn drain(&mut self, order: &Order, run: &mut Buffer) {
+    pub(super) fn drain(&mut self, order: &Order, run: &mut AreaVec) {
         let frames = &mut self.frames[..];
         match order {
             None => sort_by_columns(frames, &mut self.entries, 0, 0),

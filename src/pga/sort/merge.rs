@@ -7,8 +7,8 @@ use std::hint::select_unpredictable;
 
 use super::key::{self, Order, REPEAT, UNKNOWN};
 use crate::error::Error;
-use crate::pga::area::{Buffer, WorkArea};
-use crate::pga::record::{Reader, Writer};
+use crate::pga::area::{AreaVec, WorkArea};
+use crate::pga::record::{RunReader, RunWriter};
 
 /// The code of a source that has ended. Its mark is out of range.
 const ENDED: u64 = u64::MAX;
@@ -20,12 +20,12 @@ fn code(mark: usize, column: u64) -> u64 {
 }
 
 #[derive(Clone, Copy)]
-struct Node {
+struct Contender {
     code: u64,
     source: usize,
 }
 
-impl Node {
+impl Contender {
     #[inline]
     fn mark(self) -> usize {
         REPEAT.wrapping_sub((self.code >> key::BITS) as usize)
@@ -34,14 +34,14 @@ impl Node {
 
 pub(super) struct Merge {
     /// Of equal records, that of the earlier source comes first.
-    sources: Buffer<Reader>,
+    sources: AreaVec<RunReader>,
     /// The winner, and then the losers as a heap whose leaves are the sources. Empty before the start.
-    tree: Buffer<Node>,
+    tree: AreaVec<Contender>,
 }
 
 impl Merge {
     /// What one more source is charged, beside its buffer.
-    pub(super) const SOURCE_COST: usize = (size_of::<Reader>() + size_of::<Node>()) * 5 / 4;
+    pub(super) const SOURCE_COST: usize = (size_of::<RunReader>() + size_of::<Contender>()) * 5 / 4;
 
     pub(super) fn new(area: &WorkArea) -> Self {
         Self { sources: area.no_buffer(), tree: area.no_buffer() }
@@ -63,7 +63,7 @@ impl Merge {
     }
 
     /// Adds a source, for which there is room.
-    pub(super) fn push(&mut self, source: Reader) {
+    pub(super) fn push(&mut self, source: RunReader) {
         self.sources.push(source);
     }
 
@@ -81,7 +81,7 @@ impl Merge {
     /// Moves to the next record in order. False at the end.
     #[inline]
     pub(super) fn advance(&mut self, order: &Order) -> Result<bool, Error> {
-        let Some(&Node { source, .. }) = self.tree.first() else { return self.start(order) };
+        let Some(&Contender { source, .. }) = self.tree.first() else { return self.start(order) };
         let mut winner = self.pull(source)?;
         let (tree, sources) = (&mut self.tree[..], &self.sources[..]);
         let mut at = (source + tree.len()) / 2;
@@ -95,14 +95,14 @@ impl Merge {
 
     /// Advances a source, and codes its record against the one before.
     #[inline]
-    fn pull(&mut self, source: usize) -> Result<Node, Error> {
+    fn pull(&mut self, source: usize) -> Result<Contender, Error> {
         let reader = &mut self.sources[source];
         let code = match reader.advance()? {
             false => ENDED,
             true if reader.mark >= UNKNOWN => code(reader.mark, 0),
             true => code(reader.mark, key::column(reader.padded(), reader.mark)),
         };
-        Ok(Node { code, source })
+        Ok(Contender { code, source })
     }
 
     #[cold]
@@ -110,13 +110,13 @@ impl Merge {
         if self.sources.is_empty() {
             return Ok(false);
         }
-        self.tree.resize(self.sources.len(), Node { code: ENDED, source: 0 });
+        self.tree.resize(self.sources.len(), Contender { code: ENDED, source: 0 });
         self.tree[0] = self.build(order, 1)?;
         Ok(self.tree[0].code != ENDED)
     }
 
     /// Plays the first round under a node, and returns its winner.
-    fn build(&mut self, order: &Order, at: usize) -> Result<Node, Error> {
+    fn build(&mut self, order: &Order, at: usize) -> Result<Contender, Error> {
         if let Some(source) = at.checked_sub(self.tree.len()) {
             return self.pull(source);
         }
@@ -127,7 +127,7 @@ impl Merge {
     }
 
     /// Merges all of the sources into `output`.
-    pub(super) fn drain(&mut self, order: &Order, output: &mut Writer) -> Result<(), Error> {
+    pub(super) fn drain(&mut self, order: &Order, output: &mut RunWriter) -> Result<(), Error> {
         while self.advance(order)? {
             output.push(self.tree[0].mark(), [self.record()])?;
         }
@@ -137,18 +137,18 @@ impl Merge {
 
 /// Returns the winner and the loser of two nodes with one base. The loser's base is then the winner.
 #[inline(always)]
-fn play(sources: &[Reader], order: &Order, one: Node, other: Node) -> (Node, Node) {
+fn play(sources: &[RunReader], order: &Order, one: Contender, other: Contender) -> (Contender, Contender) {
     let (mut one_wins, mut loser_code) = (one.code < other.code, one.code.max(other.code));
     if one.code == other.code {
         (one_wins, loser_code) = break_tie(sources, order, one, other.source);
     }
     let (winner, loser) = select_unpredictable(one_wins, (one.source, other.source), (other.source, one.source));
-    (Node { code: one.code.min(other.code), source: winner }, Node { code: loser_code, source: loser })
+    (Contender { code: one.code.min(other.code), source: winner }, Contender { code: loser_code, source: loser })
 }
 
 /// Looks past the column in which two records agree. Returns whether `one` wins, and the loser's code.
 #[inline(never)]
-fn break_tie(sources: &[Reader], order: &Order, one: Node, other: usize) -> (bool, u64) {
+fn break_tie(sources: &[RunReader], order: &Order, one: Contender, other: usize) -> (bool, u64) {
     let (earlier, mut mark) = (one.source < other, one.mark());
     if mark >= REPEAT {
         return (earlier, one.code);

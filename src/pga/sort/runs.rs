@@ -5,28 +5,36 @@
 
 use std::ops::Range;
 
-use super::batch::{BATCH_MAX, Batch};
+use super::batch::{BATCH_MAX, SortBatch};
 use super::key::Order;
 use super::merge::Merge;
 use crate::error::Error;
 use crate::heap::bookkeeping;
 use crate::pga::area::{Operator, WorkArea, charged, fitted};
-use crate::pga::grants::{IO_SIZE, Shape};
-use crate::pga::record::{self, Reader, Run, Writer};
+use crate::pga::grants::{Appetite, IO_SIZE};
+use crate::pga::record::{self, Run, RunReader, RunWriter};
 use crate::units::KIB;
 
+/// A batch takes this part of the area.
+const BATCH_PART: usize = 16;
+/// The pages of a sort hold about this part more than its blocks.
+const GAPS_PART: usize = 24;
+/// Even a tiny area reads in steps that let about this many runs be merged at once.
+const LEAST_FAN_IN: usize = 8;
+/// A merge tries this many sizes of buffer, each half of the one before.
+const READ_SIZES: usize = 8;
 /// Reads shorter than this cost more than another pass.
 const LEAST_READ: usize = 8 * KIB;
 /// The runs in memory stay there for the last merge if the others can be read in steps of this.
 const FAIR_READ: usize = 32 * KIB;
 
 pub(super) struct Runs {
-    pub(super) batch: Batch,
+    pub(super) batch: SortBatch,
     /// The runs in memory, and after [`Runs::finish`] all runs.
     pub(super) merge: Merge,
     spilled: Vec<Run>,
     /// It has its buffer ahead of need, so that a full area can spill.
-    output: Writer,
+    output: RunWriter,
     /// The bytes of all runs.
     seen: u64,
     pub(super) order: Order,
@@ -45,27 +53,27 @@ fn buffer_for(run: &Run, size: usize) -> usize {
 
 impl Runs {
     pub(super) fn new(area: WorkArea, order: Order) -> Self {
-        let (batch, merge, output) = (Batch::none(&area), Merge::new(&area), Writer::new(area.no_buffer()));
-        Self { batch, merge, spilled: Vec::new(), output, seen: 0, order, area: Operator::new(area, Shape::Sort) }
+        let (batch, merge, output) = (SortBatch::none(&area), Merge::new(&area), RunWriter::new(area.no_buffer()));
+        Self { batch, merge, spilled: Vec::new(), output, seen: 0, order, area: Operator::new(area, Appetite::Sort) }
     }
 
     /// Makes an empty batch with room for a record of `len`.
     pub(super) fn renew(&mut self, len: usize) -> Result<(), Error> {
         self.seal()?;
         loop {
-            let usual = fitted((self.area.scale() / 16).min(BATCH_MAX));
+            let usual = fitted((self.area.scale() / BATCH_PART).min(BATCH_MAX));
             let (size, output) = (usual.max(record::frame_len(len, 0)), fitted(usual.min(IO_SIZE)));
             if size != self.batch.size() {
-                self.batch = Batch::none(&self.area);
+                self.batch = SortBatch::none(&self.area);
             }
             // There must be room for the batch's sorted copy too.
             let needed = [
                 charged(size),
-                if self.batch.size() == 0 { Batch::cost(size) } else { 0 },
+                if self.batch.size() == 0 { SortBatch::cost(size) } else { 0 },
                 if self.output.buffer.capacity() == output { 0 } else { charged(output) },
                 2 * self.merge.growth() * Merge::SOURCE_COST,
                 // The gaps between its blocks are resident too.
-                self.area.used() / 24,
+                self.area.used() / GAPS_PART,
             ];
             let fits = self.area.fits(needed.into_iter().fold(0, usize::saturating_add));
             // With nothing to spill it goes on, since only a limit refuses.
@@ -81,7 +89,7 @@ impl Runs {
             self.output.buffer = self.area.buffer(output)?;
         }
         if self.batch.size() == 0 {
-            self.batch = Batch::new(&self.area, size)?;
+            self.batch = SortBatch::new(&self.area, size)?;
         }
         Ok(())
     }
@@ -99,18 +107,18 @@ impl Runs {
             }
         };
         self.batch.drain(&self.order, &mut run);
-        self.merge.push(Reader::of_buffer(run));
+        self.merge.push(RunReader::of_buffer(run));
         self.seen += bytes as u64;
         Ok(())
     }
 
     /// Merges the runs in memory into one in temp space.
     fn spill(&mut self) -> Result<(), Error> {
-        self.area.begin_spill(Shape::SpilledSort, self.seen)?;
+        self.area.begin_spill(Appetite::SpilledSort, self.seen)?;
         let run = self.write_out()?;
         bookkeeping(|| self.spilled.push(run));
         // Others may be waiting for what has been freed.
-        self.area.declare(Shape::SpilledSort, None, 0);
+        self.area.declare(Appetite::SpilledSort, None, 0);
         Ok(())
     }
 
@@ -122,7 +130,7 @@ impl Runs {
     /// Ends the input, and merges until one merge of all that is left fits into the area.
     pub(super) fn finish(&mut self) -> Result<(), Error> {
         self.seal()?;
-        self.batch = Batch::none(&self.area);
+        self.batch = SortBatch::none(&self.area);
         let fair = self.cost(FAIR_READ);
         let stays = match self.spilled.is_empty() {
             true => self.held() <= self.area.retained(),
@@ -138,15 +146,15 @@ impl Runs {
         }
         self.output.buffer = self.area.no_buffer();
         // From here on it can give nothing back.
-        self.area.declare(Shape::Rigid, Some(self.area.used()), 0);
+        self.area.declare(Appetite::Rigid, Some(self.area.used()), 0);
         Ok(())
     }
 
     /// Frees all memory and temp space, after the last record or a failure.
     #[cold]
     pub(super) fn release(&mut self) {
-        (self.batch, self.merge) = (Batch::none(&self.area), Merge::new(&self.area));
-        (self.output, self.spilled) = (Writer::new(self.area.no_buffer()), Vec::new());
+        (self.batch, self.merge) = (SortBatch::none(&self.area), Merge::new(&self.area));
+        (self.output, self.spilled) = (RunWriter::new(self.area.no_buffer()), Vec::new());
         self.area.rest();
     }
 
@@ -163,7 +171,7 @@ impl Runs {
     fn ask_to_merge(&self, needed: usize) -> (usize, usize) {
         let used = self.area.used();
         let (optimal, needed) = (used.saturating_add(self.cost(IO_SIZE)), used.saturating_add(needed));
-        self.area.declare(Shape::Hash, Some(optimal), needed.min(self.area.most()));
+        self.area.declare(Appetite::Hash, Some(optimal), needed.min(self.area.most()));
         let grant = self.area.grant();
         (grant.saturating_sub(used), grant.min(self.area.retained()).saturating_sub(self.held()))
     }
@@ -172,7 +180,7 @@ impl Runs {
     fn reduce(&mut self) -> Result<usize, Error> {
         let mut start = 0;
         loop {
-            let least = fitted((self.area.scale() / 8).min(LEAST_READ));
+            let least = fitted((self.area.scale() / LEAST_FAN_IN).min(LEAST_READ));
             let cost = self.cost(least);
             let (room, last_room) = self.ask_to_merge(cost);
             // Beside runs in memory there was room for more than this, and it is taken for granted.
@@ -202,12 +210,12 @@ impl Runs {
         let (count, runs) = (range.len(), &self.spilled[range.clone()]);
         let room = room.saturating_sub(self.merge.len() * 2 * Merge::SOURCE_COST);
         let fits = |&size: &usize| runs.iter().map(|run| read_cost(run, size)).sum::<usize>() <= room;
-        let mut sizes = std::iter::successors(Some(IO_SIZE), |size| Some(size / 2)).map(fitted).take(8);
+        let mut sizes = std::iter::successors(Some(IO_SIZE), |size| Some(size / 2)).map(fitted).take(READ_SIZES);
         let size = sizes.find(fits).unwrap_or(fitted(0));
         self.merge.reserve(&self.area, count)?;
         for run in self.spilled.drain(range) {
             let buffer = self.area.buffer(buffer_for(&run, size))?;
-            self.merge.push(Reader::of_run(run, buffer, false));
+            self.merge.push(RunReader::of_run(run, buffer, false));
         }
         self.merge.put_first(count);
         Ok(())

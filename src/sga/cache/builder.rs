@@ -4,13 +4,14 @@ use std::fmt;
 use std::hash::Hash;
 use std::sync::Arc;
 
-use super::record::Record;
-use super::{Cache, Weigher};
+use super::commons::Commons;
+use super::handle::{Cache, Weigher, new_hasher};
+use super::home::EntryShape;
+use super::raw::RawCache;
+use super::typed::TypedEntry;
 use crate::budget::NO_LIMIT;
 use crate::error::{Error, ErrorKind};
 use crate::heap::{self, bookkeeping};
-use crate::sga::pool::Commons;
-use crate::sga::store::{Shape, Store};
 
 /// The settings of a new [`Cache`], from [`Instance::cache`](crate::Instance::cache).
 ///
@@ -64,13 +65,14 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> CacheBuilde
             );
             return Err(Error::new(ErrorKind::InvalidState, message));
         }
-        self.open_with(Record::<K, V>::SHAPE.prompt)
+        self.open_with(TypedEntry::<K, V>::SHAPE.prompt)
     }
 
-    /// Opens a cache whose loaders allocate from its owner. `prompt` is as in [`Shape`].
+    /// Opens a cache whose loaders allocate from its owner. `prompt` is as in [`EntryShape`].
     pub(in crate::sga) fn open_with(self, prompt: bool) -> Result<Cache<K, V>, Error> {
-        let store = Store::open(self.pool, self.name, self.max_size, Shape { prompt, ..Record::<K, V>::SHAPE })?;
-        Ok(Cache { store, hasher: bookkeeping(super::new_hasher), weigher: self.weigher })
+        let raw =
+            RawCache::open(self.pool, self.name, self.max_size, EntryShape { prompt, ..TypedEntry::<K, V>::SHAPE })?;
+        Ok(Cache { raw, hasher: bookkeeping(new_hasher), weigher: self.weigher })
     }
 }
 

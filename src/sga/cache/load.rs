@@ -5,10 +5,10 @@ use std::future::poll_fn;
 use std::hash::Hash;
 use std::pin::pin;
 
-use super::record::Record;
+use super::flight::{Flight, LoadTurn, Terms};
+use super::typed::TypedEntry;
 use super::{Cache, CacheEntry, LoadError, Pinned};
 use crate::error::Error;
-use crate::sga::store::{Claim, Flight, Terms};
 
 impl<K: Hash + Eq, V> Cache<K, V> {
     /// Pins the value of a key, after running `load` if it has none.
@@ -79,12 +79,12 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     {
         loop {
             // One scope for the key and the loader, since entering one has a price.
-            let scope = self.books().owner.scope();
+            let scope = self.charges().owner.scope();
             match self.claim(hash, key)? {
                 // SAFETY: it is an entry of this cache, with its value.
-                Claim::Hit(pin) => return Ok(unsafe { self.pinned(pin) }),
-                Claim::Busy(wait) => wait.block()?,
-                Claim::Won(flight) => {
+                LoadTurn::Hit(pin) => return Ok(unsafe { self.pinned(pin) }),
+                LoadTurn::Busy(wait) => wait.block()?,
+                LoadTurn::Won(flight) => {
                     let loaded = flight.run(load);
                     return self.land(flight, loaded, scope.leave());
                 }
@@ -145,16 +145,16 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         // If this future is dropped, the flight ends before the loader's `Drop` runs, which may ask for the key.
         let mut load = pin!(load);
         let (flight, mut bytes) = loop {
-            let (claim, bytes) = self.books().owner.measure(|| self.claim(hash, key));
+            let (claim, bytes) = self.charges().owner.measure(|| self.claim(hash, key));
             match claim? {
                 // SAFETY: it is an entry of this cache, with its value.
-                Claim::Hit(pin) => return Ok(unsafe { self.pinned(pin) }),
-                Claim::Busy(mut wait) => poll_fn(|context| wait.poll(context.waker())).await?,
-                Claim::Won(flight) => break (flight, bytes),
+                LoadTurn::Hit(pin) => return Ok(unsafe { self.pinned(pin) }),
+                LoadTurn::Busy(mut wait) => poll_fn(|context| wait.poll(context.waker())).await?,
+                LoadTurn::Won(flight) => break (flight, bytes),
             }
         };
         let measured = poll_fn(|context| {
-            let (poll, more) = self.books().owner.measure(|| flight.run(|| load.as_mut().poll(context)));
+            let (poll, more) = self.charges().owner.measure(|| flight.run(|| load.as_mut().poll(context)));
             bytes += more;
             poll
         });
@@ -163,15 +163,15 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     }
 
     #[inline(always)]
-    fn claim<Q>(&self, hash: u64, key: &Q) -> Result<Claim<'_>, Error>
+    fn claim<Q>(&self, hash: u64, key: &Q) -> Result<LoadTurn<'_>, Error>
     where
         K: Borrow<Q>,
         Q: Eq + ToOwned<Owned = K> + ?Sized,
     {
-        // SAFETY: the store has this shape, and compares only its own entries.
+        // SAFETY: the cache has this shape, and compares only its own entries.
         unsafe {
-            let draft = Record::<K, V>::draft(&self.store, hash, key.to_owned(), None, |_| ())?;
-            Ok(self.store.claim(draft, hash, &mut Record::<K, V>::has_key(key)))
+            let draft = TypedEntry::<K, V>::draft(&self.raw, hash, key.to_owned(), None, |_| ())?;
+            Ok(self.raw.claim(draft, hash, &mut TypedEntry::<K, V>::has_key(key)))
         }
     }
 
@@ -186,9 +186,9 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         let entry = loaded.map_err(LoadError::Loader)?;
         // SAFETY: the flight holds an entry of this type, whose value nobody reads before it lands.
         unsafe {
-            let stated = flight.run(|| self.stated_weight(Record::<K, V>::key(flight.link()), &entry));
-            let weight = stated.unwrap_or((bytes.max(0) as usize).max(self.store.bare_weight));
-            Record::<K, V>::value(flight.link()).write(entry.value);
+            let stated = flight.run(|| self.stated_weight(TypedEntry::<K, V>::key(flight.link()), &entry));
+            let weight = stated.unwrap_or((bytes.max(0) as usize).max(self.raw.bare_weight));
+            TypedEntry::<K, V>::value(flight.link()).write(entry.value);
             Ok(self.pinned(flight.land(&Terms { weight, objects: &entry.objects })?))
         }
     }

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::ops::Deref;
 use std::ptr::NonNull;
 
-use crate::sga::parts::Pin;
+use crate::sga::lockfree::Pin;
 
 /// A cached value, borrowed in place. While it lives the entry is not evicted. If the entry is
 /// invalidated or replaced, the value stays valid here and is dropped with its last pin.

@@ -1,13 +1,15 @@
 //! Opening and resizing a named pool.
 
 use std::fmt;
+use std::sync::Arc;
 
-use super::{Pool, Room};
-use crate::budget::sizes::{Bounds, Role};
-use crate::budget::{Kind, NO_LIMIT};
+use super::Pool;
+use super::kinds::PoolRoom;
+use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::error::{Error, ErrorKind};
 use crate::heap::Owner;
-use crate::sga::Sga;
+use crate::sga::cache::Commons;
+use crate::sizing::{Bounds, Role};
 use crate::units::Bytes;
 
 /// The settings of a named [`Pool`], from [`Instance::pool`](crate::Instance::pool). Sizes round up
@@ -22,7 +24,8 @@ use crate::units::Bytes;
 /// ```
 #[must_use = "call `open`"]
 pub struct PoolBuilder<'a> {
-    sga: &'a Sga,
+    sga: &'a Account,
+    commons: &'a Arc<Commons>,
     name: &'a str,
     bounds: Bounds,
 }
@@ -38,8 +41,8 @@ fn limit_of(name: &str, Bounds { min, max }: Bounds) -> Result<usize, Error> {
 }
 
 impl<'a> PoolBuilder<'a> {
-    pub(in crate::sga) fn new(sga: &'a Sga, name: &'a str) -> Self {
-        Self { sga, name, bounds: Bounds::ANY }
+    pub(in crate::sga) fn new(sga: &'a Account, commons: &'a Arc<Commons>, name: &'a str) -> Self {
+        Self { sga, commons, name, bounds: Bounds::ANY }
     }
 
     /// The bytes that are set aside for the pool even while it does not use them.
@@ -59,13 +62,13 @@ impl<'a> PoolBuilder<'a> {
     /// # Errors
     /// If the minimum is above the maximum, or does not fit into the SGA's target or maximum.
     pub fn open(self) -> Result<Pool, Error> {
-        let Self { sga, name, bounds } = self;
-        let commons = sga.shared.commons();
+        let Self { sga, commons, name, bounds } = self;
+
         let pool = if bounds == Bounds::ANY {
             let owner = Owner::open(&commons.owner, Kind::Pool, name, NO_LIMIT)?;
-            Pool::of(name, Room::Borrowed(commons.clone(), owner))
+            Pool::of(name, PoolRoom::Borrowed(commons.clone(), owner))
         } else {
-            let owner = Owner::open(&sga.account, Kind::Pool, name, limit_of(name, bounds)?)?;
+            let owner = Owner::open(sga, Kind::Pool, name, limit_of(name, bounds)?)?;
             Pool::sized(owner, name, Role::NamedPool, bounds, &commons.sizes)?
         };
         pool.size();
@@ -81,7 +84,7 @@ impl Pool {
     /// As for [`PoolBuilder::open`], or if this is another kind of pool.
     pub fn resize(&self, min_size: usize, max_size: usize) -> Result<(), Error> {
         let bounds = Bounds { min: min_size, max: max_size };
-        let Room::Own(size, owner, Role::NamedPool) = &self.0.room else {
+        let PoolRoom::Own(size, owner, Role::NamedPool) = &self.0.room else {
             let message = format_args!("the size of {:?} follows the instance's parameters; set those", self.name());
             return Err(Error::new(ErrorKind::InvalidState, message));
         };

@@ -1,23 +1,24 @@
 //! Pools: the shared pool, the large pool and named pools.
 
 mod builder;
-mod commons;
-mod inner;
+mod kinds;
 mod shared;
 
 use std::fmt;
 use std::sync::Arc;
 
 pub use builder::PoolBuilder;
-pub(crate) use commons::Commons;
-use inner::{Block, Inner, Room};
 pub use shared::{Chunk, SharedPool};
 
-use crate::budget::sizes::{Bounds, Role, Sizes};
+use self::kinds::{Block, PoolCore, PoolRoom};
+use super::pool_stats::PoolStats;
 use crate::budget::{Account, Kind, NO_LIMIT, Refusal};
 use crate::error::Error;
 use crate::heap::{self, Owner, bookkeeping};
+use crate::sizing::{Bounds, Role, Sizes};
 use crate::sync::Lock;
+
+pub(super) const LARGE_POOL: &str = "large pool";
 
 /// A part of the SGA that is an [`Allocator`](allocator_api2::alloc::Allocator): the
 /// [large pool](crate::Instance::large_pool), or a [named pool](crate::Instance::pool) for a subsystem.
@@ -43,7 +44,7 @@ use crate::sync::Lock;
 /// A clone is another handle. The pool gives its room back with the last one.
 #[derive(Clone)]
 #[doc(alias = "large pool", alias = "Java pool", alias = "Streams pool")]
-pub struct Pool(Arc<Inner>);
+pub struct Pool(Arc<PoolCore>);
 
 static_assertions::assert_impl_all!(Pool: Send, Sync);
 
@@ -53,45 +54,19 @@ impl std::panic::RefUnwindSafe for Pool {}
 
 heap::allocator!([] Pool, |this| &*this.0);
 
-/// A pool at one moment, in bytes.
-///
-/// ```
-/// let queue = granule::instance().pool("queue").min_size(10 * granule::MIB).open()?;
-/// assert_eq!(queue.stats().free, 12 * granule::MIB);
-/// # Ok::<(), granule::Error>(())
-/// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[cfg_attr(feature = "serde", derive(serde::Serialize))]
-#[non_exhaustive]
-#[doc(alias = "V$SGASTAT")]
-pub struct PoolStats {
-    /// As [`Pool::size`].
-    pub size: usize,
-    /// As [`Pool::used`].
-    pub used: usize,
-    /// The rest of the size.
-    pub free: usize,
-    /// The cache entries and recreatable chunks that are pinned.
-    pub pinned: usize,
-    /// Those that are kept.
-    pub kept: usize,
-    /// The part of the size that only requests of 4,400 bytes or more may use.
-    pub reserve: usize,
-}
-
 impl Pool {
-    fn of(name: &str, room: Room) -> Self {
-        bookkeeping(|| Self(Arc::new(Inner { name: name.into(), permanent: Lock::new(Vec::new()), room })))
+    fn of(name: &str, room: PoolRoom) -> Self {
+        bookkeeping(|| Self(Arc::new(PoolCore { name: name.into(), permanent: Lock::new(Vec::new()), room })))
     }
 
     /// Opens a pool that is a component of the SGA.
     fn sized(owner: Owner, name: &str, role: Role, bounds: Bounds, sizes: &Arc<Sizes>) -> Result<Self, Error> {
         let size = sizes.add(name, role, &owner, None, bounds)?;
-        Ok(Self::of(name, Room::Own(size, owner, role)))
+        Ok(Self::of(name, PoolRoom::Own(size, owner, role)))
     }
 
     pub(super) fn large(sga: &Account, sizes: &Arc<Sizes>) -> Result<Self, Error> {
-        let name = super::LARGE_POOL;
+        let name = LARGE_POOL;
         let owner = Owner::open(sga, Kind::Pool, name, NO_LIMIT)?;
         Self::sized(owner, name, Role::LargePool, Bounds::ANY, sizes)
     }

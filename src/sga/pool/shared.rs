@@ -6,10 +6,11 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-use super::commons::{self, Commons};
-use super::{Block, Pool, Room};
+use super::Pool;
+use super::kinds::{Block, PoolRoom};
 use crate::error::Error;
-use crate::heap::{self, bookkeeping};
+use crate::heap::{self};
+use crate::sga::cache::Commons;
 use crate::sga::{Cache, CacheBuilder, Pinned};
 
 /// The pool that an instance's caches share, from [`Instance::shared_pool`](crate::Instance::shared_pool).
@@ -50,7 +51,7 @@ struct Chunks {
 
 impl SharedPool {
     pub(in crate::sga) fn new(commons: Arc<Commons>) -> Self {
-        let pool = Pool::of(commons::NAME, Room::Shared(commons.clone()));
+        let pool = Pool::of(Commons::NAME, PoolRoom::Shared(commons.clone()));
         Self { pool, chunks: Arc::new(Chunks { commons, cache: OnceLock::new(), made: AtomicU64::new(0) }) }
     }
 
@@ -138,10 +139,10 @@ impl Chunk {
     /// # Errors
     /// As for [`SharedPool::recreatable`].
     pub fn pin_or_recreate(&self, fill: impl FnOnce(&mut [u8])) -> Result<Pinned<'_, [u8]>, Error> {
-        let books = self.cache.books();
-        let allocate = |layout| match heap::outside(|| books.pool.fit(self.len, self.len)) {
-            true => books.owner.allocate(layout, true).map_err(|refusal| bookkeeping(|| refusal.into())),
-            false => Err(books.pool.exhausted(self.len)),
+        let (charges, commons) = (self.cache.charges(), self.cache.commons());
+        let allocate = |layout| match heap::outside(|| commons.fit(self.len, self.len)) {
+            true => charges.owner.allocate(layout, true).map_err(heap::explain),
+            false => Err(commons.exhausted(self.len)),
         };
         let mut made = false;
         let block = self.cache.get_or_load(&self.id, || {
@@ -154,7 +155,7 @@ impl Chunk {
         // Another thread may have taken the room meanwhile.
         if made && !self.cache.contains_key(&self.id) {
             drop(block);
-            return Err(books.pool.exhausted(self.len));
+            return Err(commons.exhausted(self.len));
         }
         Ok(self.bytes(block))
     }

@@ -1,0 +1,42 @@
+//! The one seam through which the allocator calls the floors above it.
+//!
+//! The `pressure` module connects to it when the first instance starts. Until then each call does nothing.
+
+use std::sync::OnceLock;
+use std::time::Instant;
+
+use crate::budget::{Refusal, alert};
+
+/// The first two are called inside the allocator, so they must not allocate, unwind or run a user's code.
+pub(crate) struct Upcalls {
+    /// Called by a thread whose charge has passed a target. It returns when the thread may go on.
+    pub(crate) wait_for_target: fn(),
+    /// Called before a refusal at a limit becomes final. It returns when the request is worth another try.
+    pub(crate) wait_for_room: fn(Refusal),
+    /// Called by the background thread each time that it wakes. It returns when to be called again at the latest.
+    pub(crate) background_turn: fn() -> Option<Instant>,
+}
+
+static CONNECTED: OnceLock<&Upcalls> = OnceLock::new();
+
+/// Only the first call has an effect.
+pub(crate) fn connect(upcalls: &'static Upcalls) {
+    CONNECTED.get_or_init(|| upcalls);
+}
+
+/// Holds this thread back if one of its charges has passed a target.
+#[inline]
+pub(super) fn wait_if_pressed() {
+    if alert::take_pressed() && alert::has_stock() {
+        CONNECTED.get().inspect(|upcalls| (upcalls.wait_for_target)());
+    }
+}
+
+#[cold]
+pub(super) fn wait_for_room(refusal: Refusal) {
+    CONNECTED.get().inspect(|upcalls| (upcalls.wait_for_room)(refusal));
+}
+
+pub(super) fn background_turn() -> Option<Instant> {
+    (CONNECTED.get()?.background_turn)()
+}

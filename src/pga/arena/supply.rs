@@ -1,0 +1,255 @@
+//! Where an arena's chunks come from and go to: who pays, the limit, and what is kept for reuse.
+
+use std::alloc::Layout;
+use std::cell::Cell;
+use std::ptr::NonNull;
+
+use super::chunk::{ArenaChunk, ChunkList, HEADER};
+use crate::budget::{self, Mode, NO_LIMIT, Refusal, Tag};
+use crate::error::with_reserve;
+use crate::heap::{self, Owner, Payer};
+use crate::pga::WorkArea;
+
+/// A chunk that is larger than needed takes at most this part of what its work area holds.
+const WISH_PART: usize = 8;
+/// How many of the spare chunks are tried for reuse.
+const SPARES_SEARCHED: usize = 16;
+/// A chunk up to this size is taken without asking how much room its account has left.
+const MODEST: usize = 4 << 10;
+
+/// Who pays for new chunks.
+pub(super) enum Sponsor {
+    /// The thread that asks.
+    Thread,
+    /// The thread up to the retained size, and past it the entered owner. The flag says that an
+    /// owner may be paying for a chunk, so that none can be kept.
+    Scratch(Cell<bool>),
+    /// The owner that was entered when the arena was made. It may have gone since.
+    Entered(Anchor),
+    /// A work area, whose limit is hard.
+    Area(WorkArea),
+    /// The supply of the enclosing scope, which outlives this one and does not move.
+    Outer(NonNull<ChunkSupply>),
+}
+
+/// One byte that is charged to an owner. While it lives the owner's tag can be charged, even after
+/// the owner has gone: the tag then leads to its instance.
+pub(super) struct Anchor {
+    tag: Tag,
+    block: NonNull<u8>,
+}
+
+impl Drop for Anchor {
+    fn drop(&mut self) {
+        // SAFETY: the block is this value's.
+        unsafe { Owner::free(self.block, Layout::new::<u8>()) }
+    }
+}
+
+impl Sponsor {
+    /// Whoever pays for this thread's plain allocations now.
+    #[inline]
+    pub(super) fn current() -> Self {
+        heap::current().and_then(Self::anchor).map_or(Self::Thread, Self::Entered)
+    }
+
+    fn anchor(tag: Tag) -> Option<Anchor> {
+        let block = with_reserve(|| Payer { tag, mode: Mode::Soft }.allocate(Layout::new::<u8>())).ok()?;
+        Some(Anchor { tag, block })
+    }
+}
+
+/// ```text
+/// held = the arena's chunks + those of its open scopes + spare_bytes
+/// ```
+pub(super) struct ChunkSupply {
+    pub(super) held: Cell<usize>,
+    pub(super) limit: Cell<usize>,
+    pub(super) retained: usize,
+    /// Empty chunks, the most recently used first. A scope has none.
+    spare: ChunkList,
+    spare_bytes: Cell<usize>,
+    sponsor: Sponsor,
+}
+
+impl ChunkSupply {
+    #[inline]
+    pub(super) const fn new(sponsor: Sponsor, retained: usize) -> Self {
+        let (held, spare_bytes) = (Cell::new(0), Cell::new(0));
+        Self { held, limit: Cell::new(NO_LIMIT), retained, spare: ChunkList::new(), spare_bytes, sponsor }
+    }
+
+    #[inline]
+    fn outer(&self) -> Option<&Self> {
+        match self.sponsor {
+            // SAFETY: the variant's invariant.
+            Sponsor::Outer(outer) => Some(unsafe { outer.as_ref() }),
+            _ => None,
+        }
+    }
+
+    /// This supply, then those of the enclosing scopes.
+    #[inline]
+    fn levels(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |supply| supply.outer())
+    }
+
+    #[inline]
+    fn root(&self) -> &Self {
+        self.levels().last().unwrap_or(self)
+    }
+
+    #[inline]
+    fn room(&self) -> usize {
+        self.limit.get().saturating_sub(self.held.get())
+    }
+
+    #[inline]
+    fn count(&self, change: isize) {
+        self.held.set(self.held.get().wrapping_add_signed(change));
+    }
+
+    /// The most that may be added within the limit of every level, if that is at least `need`.
+    /// A refusal names no account.
+    #[inline]
+    fn admit(&self, need: usize) -> Result<usize, Refusal> {
+        self.levels().try_fold(NO_LIMIT, |room, level| {
+            if level.room() < need {
+                level.shed(0);
+            }
+            match level.room() {
+                left if left >= need => Ok(room.min(left)),
+                _ => Err(Refusal { requested: need, limit: level.limit.get(), by: Tag::NONE }),
+            }
+        })
+    }
+
+    /// Who pays for `bytes` more. `mode` says how to treat an entered owner's limit.
+    #[inline]
+    fn payer(&self, bytes: usize, mode: Mode) -> Payer {
+        let root = self.root();
+        let (tag, mode) = match &root.sponsor {
+            Sponsor::Scratch(indebted) if bytes > root.retained.saturating_sub(root.held.get()) => {
+                (heap::current().inspect(|_| indebted.set(true)).unwrap_or(Tag::NONE), mode)
+            }
+            Sponsor::Entered(anchor) => (anchor.tag, mode),
+            Sponsor::Area(area) => return Payer { tag: area.owner().tag(), mode: Mode::Hard },
+            _ => (Tag::NONE, mode),
+        };
+        Payer { tag, mode: if tag != Tag::NONE && tag.is_live() { mode } else { Mode::Soft } }
+    }
+
+    /// Asks the work area, if there is one, to grant `bytes` more.
+    #[inline]
+    fn seek_grant(&self, bytes: usize) -> Result<(), Refusal> {
+        match &self.root().sponsor {
+            Sponsor::Area(area) if area.admit(bytes).is_none() => {
+                Err(area.owner().refusal().unwrap_or(Refusal::system(bytes)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A short way to the first chunk of an arena that has no owner. Many arenas need no other.
+    #[inline]
+    pub(super) fn first(&self, size: usize) -> Option<ArenaChunk> {
+        let simple = matches!(self.sponsor, Sponsor::Thread) && self.held.get() == 0 && size <= self.limit.get();
+        let chunk = simple.then(|| ArenaChunk::new(size, Payer { tag: Tag::NONE, mode: Mode::Soft }).ok())??;
+        self.held.set(size);
+        Some(chunk)
+    }
+
+    /// A spare chunk of at least `need` bytes.
+    #[inline]
+    pub(super) fn reuse(&self, need: usize) -> Option<ArenaChunk> {
+        let (root, scopes) = (self.root(), || self.levels().filter(|level| level.outer().is_some()));
+        if root.spare.is_empty() {
+            return None;
+        }
+        let sizes = need..=scopes().map(Self::room).min().unwrap_or(NO_LIMIT);
+        let fits = |[start, end]: [NonNull<u8>; 2]| sizes.contains(&(end.addr().get() - start.addr().get() + HEADER));
+        let chunk = root.spare.remove(SPARES_SEARCHED, fits)?;
+        root.spare_bytes.set(root.spare_bytes.get() - chunk.size());
+        scopes().for_each(|scope| scope.count(chunk.size() as isize));
+        Some(chunk)
+    }
+
+    /// A new chunk of `wish` bytes, or near a limit of fewer, down to `need`.
+    #[inline]
+    pub(super) fn obtain(&self, need: usize, wish: usize, mode: Mode) -> Result<ArenaChunk, Refusal> {
+        let mut size = wish.min(self.admit(need)?).max(need);
+        let payer = self.payer(size, mode);
+        if size > need.max(MODEST) && payer.tag != Tag::NONE && payer.tag.is_live() {
+            // Room that is only wished for must not be what takes an owner past its limit.
+            size = size.min(budget::room(payer.tag) / 2);
+            if let Sponsor::Area(area) = &self.root().sponsor {
+                // Nor may it make an area spill much sooner.
+                size = size.min(area.owner().total() / WISH_PART);
+            }
+            size = size.max(need).max(MODEST);
+        }
+        let chunk = self
+            .seek_grant(size)
+            .and_then(|()| ArenaChunk::new(size, payer))
+            .or_else(|_| self.last_resort(need, mode))?;
+        self.levels().for_each(|level| level.count(chunk.size() as isize));
+        Ok(chunk)
+    }
+
+    #[cold]
+    fn last_resort(&self, need: usize, mode: Mode) -> Result<ArenaChunk, Refusal> {
+        self.root().shed(0);
+        self.seek_grant(need)?;
+        ArenaChunk::new(need, self.payer(need, mode))
+    }
+
+    /// Resizes a chunk of this supply.
+    pub(super) fn resize(&self, chunk: &mut ArenaChunk, size: usize) -> Result<(), Refusal> {
+        let (before, growth) = (chunk.size(), size.saturating_sub(chunk.size()));
+        self.admit(growth)?;
+        self.seek_grant(growth)?;
+        chunk.resize(size, self.payer(size, Mode::Soft))?;
+        self.levels().for_each(|level| level.count(chunk.size() as isize - before as isize));
+        Ok(())
+    }
+
+    /// Takes back chunks of this supply. It prefers to keep the last of them, and reuses it first.
+    #[inline]
+    pub(super) fn take_back(&self, chunks: &ChunkList) {
+        let root = self.root();
+        let bytes = chunks.pour_into(&root.spare);
+        root.spare_bytes.set(root.spare_bytes.get() + bytes);
+        self.levels().filter(|level| level.outer().is_some()).for_each(|scope| scope.count(-(bytes as isize)));
+        match &root.sponsor {
+            Sponsor::Scratch(indebted) if indebted.get() => {
+                root.shed(0);
+                indebted.set(root.held.get() != 0);
+            }
+            _ => root.tidy(),
+        }
+    }
+
+    /// Frees the spare chunks that the retained size or the limit has no room for.
+    #[inline]
+    pub(super) fn tidy(&self) {
+        let in_use = self.held.get() - self.spare_bytes.get();
+        let keep = self.retained.min(self.limit.get().saturating_sub(in_use));
+        if self.spare_bytes.get() > keep {
+            self.shed(keep);
+        }
+    }
+
+    /// Frees all spare chunks but the first that fit into `keep` bytes.
+    #[inline(never)]
+    fn shed(&self, keep: usize) {
+        let (kept, mut bytes) = (ChunkList::new(), 0);
+        while let Some(chunk) = self.spare.pop() {
+            if chunk.size() <= keep - bytes {
+                bytes += chunk.size();
+                kept.push(chunk);
+            }
+        }
+        kept.pour_into(&self.spare);
+        self.count(bytes as isize - self.spare_bytes.replace(bytes) as isize);
+    }
+}

@@ -1,0 +1,185 @@
+//! A stream in temp space, for users' own operators.
+
+use std::fmt;
+use std::io::{self, Read, Seek, SeekFrom, Write};
+
+use super::area::{AreaVec, WorkArea};
+use super::spill::Segment;
+use crate::budget;
+use crate::error::Error;
+use crate::units::KIB;
+
+const BUFFER: usize = 32 * KIB - 8;
+
+/// Gives a stream its buffer if the limits leave room. It works without one, since spilling is the
+/// way out of a full area.
+fn equip(buffer: &mut AreaVec) {
+    let area = buffer.allocator();
+    if buffer.capacity() == 0 && budget::room(area.owner().tag()) >= 2 * BUFFER {
+        let _unbuffered_then = buffer.try_reserve_exact(BUFFER);
+    }
+}
+
+/// A segment of temp space that is being written, from [`WorkArea::spill`]. Dropping it, or its
+/// reader, frees the space.
+///
+/// ```
+/// use std::io::{Read, Write};
+///
+/// let area = granule::instance().work_area("window").open()?;
+/// let mut spill = area.spill();
+/// spill.write_all(b"rows")?;
+/// let mut text = String::new();
+/// spill.finish()?.read_to_string(&mut text)?;
+/// assert_eq!(text, "rows");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// It has a buffer of 32 KiB inside the area, where there is room for that. A failed write adds
+/// nothing, and its `io::Error` wraps an [`Error`].
+#[doc(alias = "temporary segment")]
+pub struct SpillWriter {
+    segment: Segment,
+    buffer: AreaVec,
+}
+
+/// A segment of temp space that is being read, from [`SpillWriter::finish`]. It can be read again.
+///
+/// ```
+/// use std::io::{Read, Seek, SeekFrom, Write};
+///
+/// let mut spill = granule::instance().work_area("window").open()?.spill();
+/// spill.write_all(b"rows")?;
+/// let (mut reader, mut last) = (spill.finish()?, [0]);
+/// reader.seek(SeekFrom::End(-1))?;
+/// reader.read_exact(&mut last)?;
+/// assert_eq!(&last, b"s");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct SpillReader {
+    segment: Segment,
+    /// The segment's bytes from `buffered_at`.
+    buffer: AreaVec,
+    buffered_at: u64,
+    position: u64,
+}
+
+static_assertions::assert_impl_all!(SpillWriter: Send, Sync);
+static_assertions::assert_impl_all!(SpillReader: Send, Sync);
+
+impl WorkArea {
+    /// Starts a segment of temp space. It takes none until it is written to.
+    pub fn spill(&self) -> SpillWriter {
+        SpillWriter { segment: self.segment(), buffer: AreaVec::new_in(self.clone()) }
+    }
+}
+
+impl SpillWriter {
+    /// The bytes that have been written.
+    pub fn len(&self) -> u64 {
+        self.segment.len() + self.buffer.len() as u64
+    }
+
+    /// Whether nothing has been written.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    fn drain(&mut self) -> Result<(), Error> {
+        self.segment.append(&self.buffer).map(|()| self.buffer.clear())
+    }
+
+    /// Ends the writing, and gives a reader at the start. It holds no memory until it is read.
+    ///
+    /// # Errors
+    /// If the last bytes cannot be written: the quota or the disk is full, or a folder is missing.
+    pub fn finish(mut self) -> Result<SpillReader, Error> {
+        self.drain()?;
+        self.segment.seal();
+        let buffer = AreaVec::new_in(self.buffer.allocator().clone());
+        Ok(SpillReader { segment: self.segment, buffer, buffered_at: 0, position: 0 })
+    }
+}
+
+impl Write for SpillWriter {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if bytes.len() > self.buffer.capacity() - self.buffer.len() {
+            self.drain()?;
+            if bytes.len() < BUFFER {
+                equip(&mut self.buffer);
+            }
+            if bytes.len() > self.buffer.capacity() {
+                self.segment.append(bytes)?;
+                return Ok(bytes.len());
+            }
+        }
+        super::area::append(&mut self.buffer, bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(self.drain()?)
+    }
+}
+
+impl SpillReader {
+    /// The bytes in the segment.
+    pub fn len(&self) -> u64 {
+        self.segment.len()
+    }
+
+    /// Whether the segment has no bytes.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    fn buffered(&self) -> &[u8] {
+        let offset = self.position.checked_sub(self.buffered_at).and_then(|offset| usize::try_from(offset).ok());
+        offset.and_then(|offset| self.buffer.get(offset..)).unwrap_or_default()
+    }
+}
+
+impl Read for SpillReader {
+    #[inline]
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        if self.buffered().is_empty() && into.len() < BUFFER && self.position < self.len() {
+            equip(&mut self.buffer);
+            self.buffer.resize(self.buffer.capacity(), 0);
+            let read = self.segment.read(self.position, &mut self.buffer);
+            self.buffer.truncate(*read.as_ref().unwrap_or(&0));
+            self.buffered_at = self.position;
+            read?;
+        }
+        let count = match self.buffered() {
+            [] => self.segment.read(self.position, into)?,
+            mut buffered => buffered.read(into)?,
+        };
+        self.position += count as u64;
+        Ok(count)
+    }
+}
+
+impl Seek for SpillReader {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let position = match to {
+            SeekFrom::Start(position) => Some(position),
+            SeekFrom::End(offset) => self.len().checked_add_signed(offset),
+            SeekFrom::Current(offset) => self.position.checked_add_signed(offset),
+        };
+        self.position = position.ok_or_else(|| io::Error::new(io::ErrorKind::InvalidInput, "a seek out of range"))?;
+        Ok(self.position)
+    }
+}
+
+impl fmt::Debug for SpillWriter {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("SpillWriter").field("len", &self.len()).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for SpillReader {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("SpillReader").field("len", &self.len()).field("position", &self.position).finish()
+    }
+}

@@ -1,0 +1,7 @@
+//! Getting back under a target: who must give way, and who waits for it.
+
+mod relief;
+mod rounds;
+
+pub(crate) use relief::{Reclaim, fill_line};
+pub(crate) use rounds::{request_chore, request_relief, watch};

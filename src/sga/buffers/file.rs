@@ -1,0 +1,227 @@
+//! A store's blocks, seen through the cache.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::access::Intent;
+use super::buffer::Key;
+use super::cache::{BufferCache, BufferPool};
+use super::guard::{ReadGuard, WriteGuard};
+use super::pool::BlockPool;
+use super::pools::{Running, Storage};
+use super::source::BlockSource;
+use super::stats::BufferStats;
+use super::store::BlockStore;
+use crate::error::Error;
+use crate::heap;
+use crate::sga::io::support::invalid;
+use crate::sga::redo::RedoBuffer;
+
+/// The blocks of one [`BlockStore`], read and changed in the instance's [`BufferCache`].
+///
+/// ```
+/// use granule::storage::FileStore;
+///
+/// # let path = std::env::temp_dir().join(format!("granule-file-{}", std::process::id()));
+/// let file = granule::instance().buffer_cache().file("orders", FileStore::open(&path)?).open()?;
+/// file.create(0)?[..4].copy_from_slice(b"pear");
+/// file.write(0)?[0] = b'b';
+/// assert_eq!(&file.read(0)?[..4], b"bear");
+/// file.checkpoint()?;
+/// # drop(file); std::fs::remove_file(path).unwrap();
+/// # Ok::<(), granule::Error>(())
+/// ```
+///
+/// Each block is a reader-writer lock, so threads that hold several must take them in one order.
+///
+/// A clone is another handle. Dropping the last one runs a checkpoint and drops the store. If that
+/// checkpoint fails, the next [`BufferCache::checkpoint`] says so, and the file's redo buffer discards
+/// nothing more.
+#[derive(Clone)]
+pub struct BlockFile(Arc<OpenFile>);
+
+static_assertions::assert_impl_all!(BlockFile: Send, Sync);
+
+// A block that a panic interrupted is poisoned.
+impl std::panic::UnwindSafe for BlockFile {}
+impl std::panic::RefUnwindSafe for BlockFile {}
+
+struct OpenFile {
+    source: Arc<BlockSource>,
+    pool: Arc<BlockPool>,
+    running: Arc<Running>,
+    storage: Arc<Storage>,
+}
+
+/// The settings of a new [`BlockFile`], from [`BufferCache::file`].
+///
+/// ```
+/// use granule::storage::{BlockFile, BufferPool, FileStore};
+///
+/// fn open_index(store: FileStore) -> Result<BlockFile, granule::Error> {
+///     granule::instance().buffer_cache().file("index", store).pool(BufferPool::Keep).open()
+/// }
+/// ```
+#[must_use = "call `open`"]
+pub struct BlockFileBuilder<'a> {
+    pub(super) cache: BufferCache<'a>,
+    pub(super) name: &'a str,
+    pub(super) store: Box<dyn BlockStore>,
+    pub(super) pool: BufferPool,
+    pub(super) block_size: Option<usize>,
+    pub(super) redo: Option<RedoBuffer>,
+}
+
+impl<'a> BufferCache<'a> {
+    /// Starts to describe a [`BlockFile`] over `store`. The name stands in errors.
+    pub fn file(self, name: &'a str, store: impl BlockStore) -> BlockFileBuilder<'a> {
+        let store = heap::outside(|| Box::new(store));
+        BlockFileBuilder { cache: self, name, store, pool: BufferPool::Default, block_size: None, redo: None }
+    }
+}
+
+impl BlockFileBuilder<'_> {
+    /// The pool that the file's blocks compete in.
+    #[doc(alias = "BUFFER_POOL")]
+    pub fn pool(mut self, pool: BufferPool) -> Self {
+        self.pool = pool;
+        self
+    }
+
+    /// The size of the file's blocks: 2, 4, 8, 16 or 32 KiB. By default it is the standard size, the
+    /// parameter `block_size`. Give it for a file that outlasts the process, since that may change.
+    pub fn block_size(mut self, bytes: usize) -> Self {
+        self.block_size = Some(bytes);
+        self
+    }
+
+    /// Writes no block before the entries are durable that `redo` had when its write guard was dropped.
+    pub fn redo(mut self, redo: &RedoBuffer) -> Self {
+        self.redo = Some(redo.clone());
+        self
+    }
+
+    /// Opens the file. The first file of a pool starts the pool's writer thread. If the system refuses
+    /// a thread, those who need a buffer do its work.
+    ///
+    /// # Errors
+    /// If the pool, or the cache for a block size other than the standard one, has not been given a
+    /// size, or does not fit into the SGA. KEEP and RECYCLE take only the standard size.
+    pub fn open(self) -> Result<BlockFile, Error> {
+        heap::outside(|| {
+            let running = self.cache.pool_for(self.pool, self.block_size)?;
+            let source = running.pool.add(|number| BlockSource::new(number, self.name, self.store, self.redo))?;
+            let (pool, storage) = (running.pool.clone(), self.cache.storage.clone());
+            Ok(BlockFile(Arc::new(OpenFile { source, pool, running, storage })))
+        })
+    }
+}
+
+impl fmt::Debug for BlockFileBuilder<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("BlockFileBuilder").field("name", &self.name).finish_non_exhaustive()
+    }
+}
+
+#[cold]
+fn out_of_range(block: u64) -> Error {
+    invalid(format_args!("block numbers must be below 2^{}, and {block} is not", Key::BLOCKS.ilog2()))
+}
+
+impl BlockFile {
+    #[inline(always)]
+    fn key(&self, block: u64) -> Result<Key, Error> {
+        Key::new(self.0.source.number, block).ok_or_else(|| out_of_range(block))
+    }
+
+    /// Pins a block for reading, after loading it if it is not cached. It waits for a write guard.
+    ///
+    /// # Errors
+    /// If the store fails or has less than the whole block. If every buffer is pinned or cannot be
+    /// written, with [`ErrorKind::LimitExceeded`](crate::ErrorKind::LimitExceeded). If this thread has
+    /// the block's write guard.
+    #[inline]
+    #[doc(alias = "consistent get")]
+    pub fn read(&self, block: u64) -> Result<ReadGuard<'_>, Error> {
+        ReadGuard::new(&self.0.pool, &self.0.source, self.key(block)?, Intent::Read)
+    }
+
+    /// [`read`](Self::read) for a pass over many blocks. One that has to be loaded enters at the cold
+    /// end, and is the first to go unless it is read again. To cache a scan's blocks, use `read`.
+    ///
+    /// # Errors
+    /// As for `read`.
+    #[inline]
+    #[doc(alias = "NOCACHE", alias = "full table scan")]
+    pub fn scan(&self, block: u64) -> Result<ReadGuard<'_>, Error> {
+        ReadGuard::new(&self.0.pool, &self.0.source, self.key(block)?, Intent::Scan)
+    }
+
+    /// Holds a block to change it, after loading it if it is not cached. It waits for all other guards.
+    ///
+    /// # Errors
+    /// As for [`read`](Self::read), if a sync has failed, or if this thread has a read guard of the
+    /// block.
+    #[doc(alias = "current get")]
+    pub fn write(&self, block: u64) -> Result<WriteGuard<'_>, Error> {
+        WriteGuard::new(&self.0.pool, &self.0.source, self.key(block)?, Intent::Write)
+    }
+
+    /// [`write`](Self::write) for a block that is new or will be replaced whole. It starts as zeros, and
+    /// the store is not read.
+    ///
+    /// # Errors
+    /// As for `write`.
+    pub fn create(&self, block: u64) -> Result<WriteGuard<'_>, Error> {
+        WriteGuard::new(&self.0.pool, &self.0.source, self.key(block)?, Intent::Create)
+    }
+
+    /// Writes each block of this file that is dirty, waiting for its write guard if it has one, and
+    /// syncs the store.
+    ///
+    /// # Errors
+    /// If a write fails, or has failed since the last checkpoint. Its blocks stay dirty, and a later
+    /// checkpoint may succeed. If a sync fails, or ever has: then none will. If this thread has one of
+    /// the file's write guards.
+    pub fn checkpoint(&self) -> Result<(), Error> {
+        self.0.pool.checkpoint(&self.0.source)
+    }
+
+    /// Runs a [`checkpoint`](Self::checkpoint), and evicts the file's blocks that are not in use.
+    ///
+    /// # Errors
+    /// As for `checkpoint`.
+    pub fn flush(&self) -> Result<(), Error> {
+        self.checkpoint().inspect(|()| self.0.pool.evict_all(&self.0.source))
+    }
+
+    /// The length of each block.
+    pub fn block_size(&self) -> usize {
+        self.0.pool.block_size
+    }
+
+    /// The counters of the file's pool, which cover all files in it.
+    pub fn stats(&self) -> BufferStats {
+        self.0.pool.stats()
+    }
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        if self.running.writer.is_parents() {
+            return;
+        }
+        self.pool.close(&self.source, |outcome| {
+            if let Err(failure) = outcome {
+                self.source.redo.iter().for_each(|redo| redo.log().keep_all(&failure));
+                self.storage.lost.lock().get_or_insert(failure);
+            }
+        });
+    }
+}
+
+impl fmt::Debug for BlockFile {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("BlockFile").field("name", &self.0.source.name).field("pool", &self.0.pool.name).finish()
+    }
+}

@@ -1,0 +1,120 @@
+//! What a cache is charged, and the figures that its pool reads without taking any of its locks.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::budget::{Account, Kind, Mode, NO_LIMIT};
+use crate::error::Error;
+use crate::heap::{Owner, bookkeeping};
+use crate::sga::lockfree::Tally;
+use crate::sizing::{Sampler, Size};
+use crate::sync::{self, Lock};
+use crate::units::KIB;
+
+/// A shard disposes of its removed entries when they weigh this much.
+pub(super) const LIMBO_BYTES: usize = 64 * KIB;
+
+/// ```text
+/// granted = the shards' allowances + straggling
+/// stated  = max(0, granted - what the owner has really allocated)
+/// ```
+pub(in crate::sga) struct CacheCharges {
+    pub(in crate::sga) tally: Tally,
+    pub(in crate::sga) sampler: Sampler,
+    pub(in crate::sga) name: Arc<str>,
+    pub(in crate::sga) owner: Owner,
+
+    sums: Sums,
+}
+
+/// Kept off the lines that a hit reads.
+#[repr(align(64))]
+struct Sums {
+    granted: sync::atomic::AtomicUsize,
+    kept: AtomicUsize,
+    straggling: AtomicUsize,
+    /// What the owner is charged for weights that were stated. It changes under `restating`.
+    stated: AtomicUsize,
+    restating: Lock<()>,
+}
+
+impl CacheCharges {
+    pub(super) fn open(pool: &Account, size: &Size, name: &str) -> Result<Arc<Self>, Error> {
+        let owner = Owner::open(pool, Kind::Cache, name, NO_LIMIT)?;
+        let [kept, straggling, stated] = [0; 3].map(AtomicUsize::new);
+        let sums = Sums { granted: 0.into(), kept, straggling, stated, restating: Lock::new(()) };
+        Ok(bookkeeping(|| {
+            Arc::new(Self { tally: Tally::new(), sampler: size.sampler(name, &owner), name: name.into(), owner, sums })
+        }))
+    }
+
+    /// What counts against the cache's maximum.
+    #[inline]
+    pub(in crate::sga) fn granted(&self) -> usize {
+        self.sums.granted.load(Relaxed)
+    }
+
+    pub(in crate::sga) fn kept(&self) -> usize {
+        self.sums.kept.load(Relaxed)
+    }
+
+    pub(super) fn straggling(&self) -> usize {
+        self.sums.straggling.load(Relaxed)
+    }
+
+    /// About what eviction could free. Pins are not known.
+    pub(in crate::sga) fn evictable(&self) -> usize {
+        self.granted().saturating_sub(self.kept() + self.straggling())
+    }
+
+    /// The part of the owner's total that comes and goes: its prepaid balance, and entries that wait
+    /// for a batch.
+    pub(in crate::sga) fn slack(&self) -> usize {
+        self.ungranted().min(512 * KIB + 8 * LIMBO_BYTES)
+    }
+
+    /// The slack, and what running loaders have allocated.
+    pub(in crate::sga) fn ungranted(&self) -> usize {
+        self.owner.total().saturating_sub(self.granted())
+    }
+
+    pub(super) fn grant(&self, change: isize) {
+        self.sums.granted.fetch_add(change as usize, Relaxed);
+    }
+
+    /// Notes a change in the weight of the removed entries that are still pinned.
+    pub(super) fn straggle(&self, change: isize) {
+        self.sums.straggling.fetch_add(change as usize, Relaxed);
+        self.grant(change);
+        self.restate();
+    }
+
+    pub(super) fn keep(&self, change: isize) {
+        self.sums.kept.fetch_add(change as usize, Relaxed);
+    }
+
+    /// Charges the owner for the weight that it has not allocated itself.
+    pub(super) fn restate(&self) {
+        if self.sums.stated.load(Relaxed) == 0 && self.owner.total() >= self.granted() {
+            return;
+        }
+        bookkeeping(|| {
+            let _restating = self.sums.restating.lock();
+            let stated = self.sums.stated.load(Relaxed);
+            let due = self.granted().saturating_sub(self.owner.used().saturating_sub(stated));
+            if due < stated {
+                self.owner.uncharge(stated - due);
+            }
+            if due <= stated || self.owner.charge(due - stated, Mode::Quiet).is_ok() {
+                self.sums.stated.store(due, Relaxed);
+            }
+        });
+    }
+}
+
+impl Drop for CacheCharges {
+    fn drop(&mut self) {
+        self.owner.uncharge(self.sums.stated.load(Relaxed));
+    }
+}

@@ -1,0 +1,14 @@
+//! The flags of an entry's node. Once the node is in the index, they change only under its shard's lock.
+
+/// Readers may use the value. A node in the index without it is being loaded.
+pub(super) const READY: u8 = 1;
+/// The value is there to be dropped.
+pub(super) const FILLED: u8 = 2;
+/// The key was invalidated while it was being loaded.
+pub(super) const STALE: u8 = 4;
+/// The load is no longer in the index.
+pub(super) const DETACHED: u8 = 8;
+/// Someone may be waiting for the load.
+pub(super) const AWAITED: u8 = 16;
+/// [`Objects`] has a record of the node.
+pub(super) const DEPENDS: u8 = 32;

@@ -1,0 +1,4 @@
+//! What the buffer cache and the redo buffer share for their input and output.
+
+pub(super) mod folder;
+pub(super) mod support;

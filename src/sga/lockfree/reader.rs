@@ -1,0 +1,207 @@
+//! Each thread's record of what it is reading, and the fences that make it visible.
+//!
+//! A reader stores an address in its record, runs [`fence`], and checks that the address is still
+//! published. A writer unpublishes it, runs [`fence_readers`], and looks at every record. One of the
+//! two must see the other's store.
+
+use std::cell::Cell;
+use std::marker::PhantomData;
+use std::ptr;
+use std::sync::atomic::AtomicU8;
+use std::time::Duration;
+
+use super::Node;
+use crate::heap::bookkeeping;
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::sync::atomic::{self, AtomicBool, AtomicPtr, AtomicUsize};
+use crate::sync::{array_of, global, heavy_fence, light_fence, per_thread};
+
+/// The pins that a thread can have before they are counted in the node.
+const SLOTS: usize = if cfg!(granule_loom) { 1 } else { 5 };
+
+/// Only the record's thread fills a slot. Any thread may empty it, so a pin can be sent away.
+pub(super) struct PinSlot {
+    pub(super) node: AtomicPtr<Node>,
+    /// Whether the node is a straggler, which whoever empties the slot must see to.
+    pub(super) watched: AtomicBool,
+}
+
+/// Records are reused and never freed. One that changes hands keeps the slots that are still full.
+#[repr(C, align(128))]
+pub(super) struct ReaderRecord {
+    /// The table of an index that the thread is in. No user's code runs meanwhile.
+    pub(super) table: AtomicPtr<()>,
+    /// The last slot is never kept: it protects a node while its count is raised.
+    pub(super) slots: [PinSlot; SLOTS + 1],
+    number: usize,
+    taken: AtomicBool,
+    next: Option<&'static ReaderRecord>,
+}
+
+global! {
+    static NEWEST: AtomicPtr<ReaderRecord> = AtomicPtr::new(ptr::null_mut());
+    /// How many records are taken.
+    static READERS: AtomicUsize = AtomicUsize::new(0);
+}
+
+per_thread! {
+    static MINE: Cell<Option<&'static ReaderRecord>> = Cell::new(None);
+}
+
+per_thread! {
+    static AT_EXIT: AtExit = AtExit;
+}
+
+struct AtExit;
+
+impl Drop for AtExit {
+    fn drop(&mut self) {
+        // A model's statics may be gone before its threads' destructors run.
+        if !cfg!(granule_loom)
+            && let Some(record) = MINE.with(Cell::take)
+        {
+            record.give_up();
+        }
+    }
+}
+
+pub(super) fn records() -> impl Iterator<Item = &'static ReaderRecord> {
+    // SAFETY: records are leaked, and published whole.
+    std::iter::successors(unsafe { NEWEST.load(Acquire).as_ref() }, |record| record.next)
+}
+
+impl ReaderRecord {
+    fn take() -> &'static Self {
+        READERS.fetch_add(1, Relaxed);
+        // Pairs with the fence of a writer that finds itself alone.
+        atomic::fence(SeqCst);
+        let free = records().find(|record| !record.taken.load(Relaxed) && !record.taken.swap(true, Acquire));
+        free.unwrap_or_else(Self::add)
+    }
+
+    fn add() -> &'static Self {
+        if !cfg!(granule_loom) && records().next().is_none() {
+            fence_everyone();
+        }
+        let slots = array_of!(PinSlot { node: AtomicPtr::new(ptr::null_mut()), watched: AtomicBool::new(false) });
+        let record =
+            Self { table: AtomicPtr::new(ptr::null_mut()), slots, number: 0, taken: AtomicBool::new(true), next: None };
+        let record = Box::into_raw(bookkeeping(|| Box::new(record)));
+        loop {
+            let next = records().next();
+            let expected = next.map_or(ptr::null_mut(), |next| ptr::from_ref(next).cast_mut());
+            // SAFETY: the record is ours until it is published, and is then only shared.
+            unsafe {
+                ((*record).next, (*record).number) = (next, next.map_or(0, |next| next.number + 1));
+                if NEWEST.compare_exchange(expected, record, Release, Relaxed).is_ok() {
+                    return &*record;
+                }
+            }
+        }
+    }
+
+    #[cold]
+    fn give_up(&self) {
+        self.taken.store(false, Release);
+        READERS.fetch_sub(1, Release);
+    }
+}
+
+/// This thread's right to fill the slots of a record.
+pub(crate) struct Reader {
+    pub(super) record: &'static ReaderRecord,
+    /// Whether the thread is exiting, and has the record only for now.
+    borrowed: bool,
+    not_send: PhantomData<*const ()>,
+}
+
+impl Reader {
+    #[inline(always)]
+    pub(crate) fn current() -> Self {
+        let (record, borrowed) = MINE.with(Cell::get).map_or_else(Self::enrol, |record| (record, false));
+        Self { record, borrowed, not_send: PhantomData }
+    }
+
+    #[cold]
+    fn enrol() -> (&'static ReaderRecord, bool) {
+        let (record, stays) = (ReaderRecord::take(), AT_EXIT.try_with(|_| ()).is_ok());
+        if stays {
+            MINE.with(|mine| mine.set(Some(record)));
+        }
+        (record, !stays)
+    }
+
+    /// A small number that no other reader has now.
+    #[inline(always)]
+    pub(super) fn number(&self) -> usize {
+        self.record.number
+    }
+
+    /// Whether one of this thread's slots holds the node.
+    #[cfg(feature = "storage")]
+    pub(crate) fn has_pinned(&self, link: super::Link) -> bool {
+        self.record.slots.iter().any(|slot| slot.node.load(Relaxed) == link.0.as_ptr())
+    }
+
+    /// An empty slot, and whether it may be kept.
+    #[inline(always)]
+    pub(super) fn slot(&self) -> (&'static PinSlot, bool) {
+        let [kept @ .., spare] = &self.record.slots;
+        kept.iter().find(|slot| slot.node.load(Acquire).is_null()).map_or((spare, false), |slot| (slot, true))
+    }
+}
+
+impl Drop for Reader {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.borrowed {
+            self.record.give_up();
+        }
+    }
+}
+
+/// Who pays for the fences. It only ever moves down this list.
+static FENCES: AtomicU8 = AtomicU8::new(WRITERS);
+const WRITERS: u8 = 0;
+const CHANGING: u8 = 1;
+const BOTH: u8 = 2;
+
+/// Orders a reader's store to its record before its next load.
+#[inline(always)]
+pub(super) fn fence() {
+    light_fence();
+    if FENCES.load(Relaxed) != WRITERS {
+        full_fence();
+    }
+}
+
+#[cold]
+fn full_fence() {
+    atomic::fence(SeqCst);
+}
+
+/// The writer's half of [`fence`]. It is cheap while no other thread has a record.
+pub(super) fn fence_readers() {
+    atomic::fence(SeqCst);
+    if READERS.load(Acquire) != usize::from(MINE.with(Cell::get).is_some()) {
+        fence_everyone();
+    }
+}
+
+/// As [`fence_readers`], and also for threads that were only sent a pin.
+pub(super) fn fence_everyone() {
+    let fences = FENCES.load(Acquire);
+    if fences == WRITERS && heavy_fence() {
+        return;
+    }
+    if fences != BOTH {
+        FENCES.fetch_max(CHANGING, SeqCst);
+        // The first reader finds out before it reads. A later failure means that a system-call
+        // filter was installed since, and stores that readers made unfenced need time to drain.
+        if records().next().is_some() {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        FENCES.store(BOTH, Release);
+    }
+    atomic::fence(SeqCst);
+}

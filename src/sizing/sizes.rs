@@ -1,0 +1,130 @@
+//! The sizes of one instance's components, as the rest of the crate sees them.
+
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use super::advice::Consumer;
+use super::component::Component;
+use super::gauge::Gauge;
+use super::growth::AREAS_PART;
+use super::plan::Plan;
+use super::replan::Commit;
+use super::role::Role;
+use super::status::{Advice, ComponentSize, Resize};
+use super::table::{Cut, SizeTable};
+use crate::budget::{Account, Tag};
+use crate::error::Error;
+use crate::heap::RecordLock;
+use crate::pressure;
+use crate::pressure::Reclaim;
+
+/// The sizes of one instance's components.
+pub(crate) struct Sizes {
+    pub(super) table: RecordLock<SizeTable>,
+    /// Wakes the tuner.
+    pub(super) wake: OnceLock<Box<dyn Fn() + Send + Sync>>,
+}
+
+static_assertions::assert_impl_all!(Sizes: Send, Sync);
+
+impl Sizes {
+    /// Makes the sizes of an instance's components, which give way when it passes its target.
+    pub(crate) fn new(instance: &Account) -> Arc<Self> {
+        let sizes = Arc::new(Self { table: RecordLock::new(SizeTable::new(instance.tag())), wake: OnceLock::new() });
+        pressure::watch(instance, Arc::downgrade(&sizes) as _);
+        sizes
+    }
+
+    /// Runs `work` on a table that knows what each component could give back, and then has the
+    /// components give up what it cut. Returns its result and the bytes that were freed.
+    pub(super) fn with_donors<R>(&self, work: impl FnOnce(&mut SizeTable, &mut Vec<Cut>) -> R) -> (R, usize) {
+        self.survey();
+        let mut cuts = Vec::new();
+        let result = self.table.with(|table| work(table, &mut cuts));
+        (result, cuts.iter().map(Cut::enforce).sum())
+    }
+
+    /// Asks each component what it could give back.
+    pub(crate) fn survey(&self) {
+        let gauges: Vec<_> = self.table.with(|table| table.components.iter().map(|one| one.gauge.clone()).collect());
+        gauges.iter().for_each(|gauge| gauge.survey());
+    }
+
+    /// Registers a consumer of the component `pool`, for as long as the result lives.
+    pub(super) fn add_consumer(&self, name: &str, pool: &Arc<Gauge>, account: Tag) -> Arc<Consumer> {
+        self.table.with(|table| {
+            let consumer = Arc::new(Consumer::new(name, pool, account, table.instance, !table.plan.without_advice));
+            table.consumers.retain(|other| other.strong_count() != 0);
+            table.consumers.push(Arc::downgrade(&consumer));
+            table.restore();
+            consumer
+        })
+    }
+
+    /// The size that a parameter gives to the components of this role.
+    pub(crate) fn given(&self, role: Role) -> Option<usize> {
+        self.table.with(|table| table.plan.given(role))
+    }
+
+    /// Follows a new plan, going by the last [`Sizes::survey`]. `commit` runs under the lock once the
+    /// plan is known to fit, and before any size changes: it is where the instance's target is set.
+    /// The result evicts, and is to be called with no lock held.
+    ///
+    /// # Errors
+    /// If the components' floors do not fit into the SGA, or `commit` fails. Nothing has changed then.
+    pub(crate) fn replan(&self, plan: Plan, commit: Commit) -> Result<impl FnOnce() + use<>, Error> {
+        let mut cuts = Vec::new();
+        self.table.with(|table| table.replan(plan, commit, &mut cuts))?;
+        Ok(Cut::deferred(cuts))
+    }
+
+    /// Each component as it stands.
+    pub(crate) fn components(&self) -> Vec<ComponentSize> {
+        self.table.with(|table| table.components.iter().map(Component::status).collect())
+    }
+
+    /// The time since the instance started.
+    pub(crate) fn uptime(&self) -> Duration {
+        self.table.with(|table| table.history.start.elapsed())
+    }
+
+    /// The last 400 resizes, oldest first.
+    pub(crate) fn resizes(&self) -> Vec<Resize> {
+        self.table.with(|table| table.history.all())
+    }
+
+    /// The advice for each cache and for the work areas. There is none while it is turned off.
+    pub(crate) fn advice(&self) -> Vec<Advice> {
+        self.table.with(|table| {
+            let size = |consumer: &Consumer| match consumer.size() {
+                0 if consumer.is_work_areas() => table.budget() / AREAS_PART,
+                size => size,
+            };
+            let consumers = table.consumers.iter().filter_map(Weak::upgrade).filter(|consumer| consumer.is_enabled());
+            consumers.map(|consumer| consumer.advice(size(&consumer))).collect()
+        })
+    }
+
+    /// Tells the tuner, if it has a choice to make, that a component would like more than it gets.
+    pub(super) fn contended(&self, has_work: bool) {
+        self.wake.get().filter(|_| has_work).inspect(|wake| wake());
+    }
+}
+
+impl Reclaim for Sizes {
+    fn reclaimable(&self) -> usize {
+        self.survey();
+        self.table.with(|table| table.components.iter().map(Component::evictable).sum())
+    }
+
+    fn reclaim(&self, bytes: usize) -> usize {
+        // A donor may free nothing at once: it is pinned, or it is a work area that has yet to spill.
+        let mut tried = Vec::new();
+        loop {
+            match self.with_donors(|table, cuts| table.relieve(bytes, &mut tried, cuts)) {
+                (true, 0) => {}
+                (_, freed) => return freed,
+            }
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! The mark of a thread that has something which a reclaimer may need.
+
+use std::cell::Cell;
+use std::marker::PhantomData;
+
+use super::primitives::per_thread;
+
+per_thread! {
+    static HOLDS: Cell<u32> = Cell::new(0);
+}
+
+/// While one of these lives, its thread does not wait for the reclaimers, since they may be waiting for it.
+///
+/// The guard of every [`Lock`](super::Lock) and [`Mutex`](super::Mutex) has one, so code seldom makes its own.
+/// Holds are counted, and may end in any order.
+pub(crate) struct Hold(PhantomData<*const ()>);
+
+impl Hold {
+    #[inline]
+    pub(crate) fn new() -> Self {
+        HOLDS.with(|holds| holds.set(holds.get() + 1));
+        Self(PhantomData)
+    }
+
+    /// Whether this thread has a hold.
+    #[inline]
+    pub(crate) fn any() -> bool {
+        HOLDS.with(Cell::get) != 0
+    }
+}
+
+impl Drop for Hold {
+    #[inline]
+    fn drop(&mut self) {
+        HOLDS.with(|holds| holds.set(holds.get() - 1));
+    }
+}
