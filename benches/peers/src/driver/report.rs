@@ -92,33 +92,52 @@ impl<'a> Results<'a> {
         Ok(Self { options, profile, samples, rounds })
     }
 
-    /// The geometric mean of a group's medians, if any of the group was run on the allocator.
-    pub fn mean(&self, metric: Metric, group: &str, allocator: &str) -> Option<f64> {
+    /// The geometric mean of a figure over a group's workloads, if there are any and each has that figure.
+    fn mean_of(&self, group: &str, figure: impl Fn(&Workload) -> Option<f64>) -> Option<f64> {
         let logs: Vec<f64> = (self.options.workloads.iter())
             .filter(|it| ["all", it.group(), it.name].contains(&group))
-            .map(|it| self.samples.of(self.profile, it.name, allocator))
-            .filter(|_| self.options.allocators.contains(&allocator))
-            .map(|samples| metric.median(samples).ln())
-            .collect();
+            .map(|it| figure(it).map(f64::ln))
+            .collect::<Option<_>>()?;
         (!logs.is_empty()).then(|| (logs.iter().sum::<f64>() / logs.len() as f64).exp())
     }
 
-    /// Granule's mean over the best rival's, and that rival.
-    fn ratio(&self, metric: Metric, group: &str) -> Option<(f64, &'static str)> {
-        let ours = self.mean(metric, group, GRANULE)?;
-        (self.options.allocators.iter())
-            .filter(|allocator| metric.is_rival(allocator))
-            .filter_map(|&rival| Some((ours / self.mean(metric, group, rival)?, rival)))
-            .max_by(|a, b| a.0.total_cmp(&b.0))
+    /// A workload's median, if it was run on the allocator.
+    fn median(&self, metric: Metric, workload: &Workload, allocator: &str) -> Option<f64> {
+        let was_run = self.options.allocators.contains(&allocator);
+        was_run.then(|| metric.median(self.samples.of(self.profile, workload.name, allocator)))
+    }
+
+    /// The geometric mean of a group's medians, if any of the group was run on the allocator.
+    pub fn mean(&self, metric: Metric, group: &str, allocator: &str) -> Option<f64> {
+        self.mean_of(group, |workload| self.median(metric, workload, allocator))
+    }
+
+    /// The geometric mean of granule's medians, each over that of the best rival on the same workload.
+    ///
+    /// The rival is chosen for each workload. With one rival for the whole group, a single workload on
+    /// which that rival does badly would flatter granule.
+    fn over_best(&self, metric: Metric, group: &str) -> Option<f64> {
+        self.mean_of(group, |workload| {
+            let rivals = self.options.allocators.iter().filter(|allocator| metric.is_rival(allocator));
+            let best = rivals.filter_map(|rival| self.median(metric, workload, rival)).min_by(f64::total_cmp)?;
+            Some(self.median(metric, workload, GRANULE)? / best)
+        })
+    }
+
+    /// The geometric mean of granule's medians, each over the system allocator's.
+    fn over_system(&self, metric: Metric, group: &str) -> Option<f64> {
+        Some(self.mean(metric, group, GRANULE)? / self.mean(metric, group, SYSTEM)?)
     }
 
     fn figures(&self, metric: Metric, title: &str, versus: &str) -> Table {
         let allocators = &self.options.allocators;
-        let compared = self.ratio(metric, "all").is_some();
+        let ratios = |group| [self.over_system(metric, group), self.over_best(metric, group)];
+        let compared = ratios("all").into_iter().zip(["over system", versus]);
+        let compared = compared.filter_map(|(ratio, heading)| ratio.and(Some(heading)));
         let heading = ["workload"].iter().chain(allocators).copied();
         let mut table = Table::new(
             format!("{title}, median of {}, {}", self.rounds, self.profile),
-            heading.chain(compared.then_some(versus)).map(String::from),
+            heading.chain(compared).map(String::from),
         );
         let singles = self.options.workloads.iter();
         let singles = singles.map(|it| (it.name, it.name.to_owned()));
@@ -128,9 +147,8 @@ impl<'a> Results<'a> {
             let means = allocators.iter().map(|it| self.mean(metric, group, it));
             if let Some(means) = means.collect::<Option<Vec<_>>>() {
                 let means = means.iter().map(|mean| format!("{mean:.1}"));
-                let ratio = self.ratio(metric, group);
-                let ratio = ratio.map(|(ratio, _)| format!("{ratio:.2}"));
-                table.row([label].into_iter().chain(means).chain(ratio));
+                let ratios = ratios(group).into_iter().flatten().map(|ratio| format!("{ratio:.2}"));
+                table.row([label].into_iter().chain(means).chain(ratios));
             }
         }
         table
@@ -138,11 +156,11 @@ impl<'a> Results<'a> {
 
     fn targets(&self) -> Option<Table> {
         let (worst, _) = (self.options.workloads.iter())
-            .filter_map(|it| Some((it.name, self.ratio(Metric::Time, it.name)?.0)))
+            .filter_map(|it| Some((it.name, self.over_best(Metric::Time, it.name)?)))
             .max_by(|a, b| a.1.total_cmp(&b.1))?;
         let mut table = Table::new(
-            format!("Targets, {}", self.profile),
-            ["measure", "against", "granule", "at most", "met"].map(String::from),
+            format!("Targets, over the best rival on each workload, {}", self.profile),
+            ["measure", "granule", "at most", "met"].map(String::from),
         );
         let worst_label = format!("worst single time ({worst})");
         for (label, metric, group, target) in [
@@ -151,10 +169,9 @@ impl<'a> Results<'a> {
             (&worst_label, Metric::Time, worst, 1.15),
             ("peak resident memory", Metric::Memory, "all", 1.0),
         ] {
-            if let Some((ratio, rival)) = self.ratio(metric, group) {
+            if let Some(ratio) = self.over_best(metric, group) {
                 table.row([
                     label.into(),
-                    rival.into(),
                     format!("{ratio:.3}"),
                     format!("{target:.2}"),
                     if ratio <= target { "yes" } else { "no" }.into(),
