@@ -47,6 +47,8 @@ mod error;
 mod global;
 mod heap;
 mod instance;
+#[cfg(doctest)]
+mod manual;
 mod os;
 mod pga;
 mod pressure;
