@@ -51,7 +51,8 @@ fn the_memory_of_a_sleeping_thread_is_reused() {
 fn a_thread_that_only_frees_hoards_nothing() {
     const BATCH: usize = 32 * KIB;
     const WINDOW: usize = 2048;
-    const LAPS: usize = 10;
+    const SPANS: usize = 4;
+    const LAPS_PER_SPAN: usize = 16;
 
     for (shape, in_order) in [(Shape::fixed(256), true), (Shape::mixed(16, 4 * KIB), false)] {
         isolated(|| {
@@ -64,16 +65,20 @@ fn a_thread_that_only_frees_hoards_nothing() {
             let mut window = Vec::with_capacity(WINDOW);
             window.extend(receiver.iter().take(WINDOW));
             let mut rng = Rng::new(8);
-            let laps: [usize; LAPS] = std::array::from_fn(|_| {
+            let mut lap = || {
                 for turn in 0..WINDOW {
                     window[if in_order { turn } else { rng.below(WINDOW) }] = receiver.recv().unwrap();
                 }
                 baseline.resident()
-            });
+            };
+            let means: [usize; SPANS] =
+                std::array::from_fn(|_| (0..LAPS_PER_SPAN).map(|_| lap() / LAPS_PER_SPAN).sum());
             let live: usize = window.iter().map(Pile::bytes).sum();
             assert_at_most(baseline.peak(), live * 3 / 2, format_args!("peak of a pipeline, {shape}"));
-            let growth = laps[LAPS - 1].saturating_sub(laps[..LAPS / 2].iter().copied().max().unwrap());
-            assert_at_most(growth, live / 20, format_args!("growth in the pipeline's second half, {shape}"));
+            // The room in partly free pages varies with the order in which the producers run, so a
+            // steady heap may step up by a huge page or two at any time. One that creeps rises in every span.
+            let growth = means.windows(2).map(|pair| pair[1].saturating_sub(pair[0])).min().unwrap();
+            assert_at_most(growth, live / 32, format_args!("lasting growth in {LAPS_PER_SPAN} laps, {shape}"));
         });
     }
 }
