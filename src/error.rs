@@ -1,6 +1,8 @@
 //! The crate's one error type, and the reserve that lets it be made at the limit.
 
+use std::any::Any;
 use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::{fmt, io};
 
@@ -156,4 +158,14 @@ pub(crate) fn with_reserve<R>(way_out: impl FnOnce() -> R) -> R {
 /// Whether this thread is on a way out: in [`with_reserve`], or panicking.
 pub(crate) fn reserve_is_open() -> bool {
     RESERVE_OPEN.with(Cell::get) || std::thread::panicking()
+}
+
+/// Runs work that may call a user's code, and stops a panic there, which the hook has reported. `None` after a panic.
+pub(crate) fn contained<R>(work: impl FnOnce() -> R) -> Option<R> {
+    catch_unwind(AssertUnwindSafe(work)).map_err(discard).ok()
+}
+
+/// Drops the payload of a panic. That is a user's value too, so its `Drop` may panic with yet another, which is leaked.
+pub(crate) fn discard(payload: Box<dyn Any + Send>) {
+    std::mem::forget(catch_unwind(AssertUnwindSafe(|| drop(payload))));
 }

@@ -58,7 +58,7 @@ pub(crate) fn take_pressed() -> bool {
     PRESSED.with(|pressed| pressed.replace(false))
 }
 
-/// Asks the next [`relieve`] to make room for a refused request. False if nothing could help.
+/// Asks the next round of relief to make room for a refused request. False if nothing could help.
 pub(crate) fn want(refusal: Refusal) -> bool {
     let slot = refusal.by.slot();
     let helps = refusal.by.is_live() && slot.alert.load(Relaxed) != NO_LIMIT && refusal.requested <= refusal.limit;

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-/// The low bits of a tag hold the index, and those of [`AccountSlot::word`] the spare bytes. The high
+/// The low bits of a tag hold the index, and those of an account's word the spare bytes. The high
 /// bits of both hold the generation.
 pub(super) const LOW: u64 = (1 << 40) - 1;
 

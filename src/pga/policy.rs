@@ -5,7 +5,7 @@ use std::fmt;
 use crate::error::{Error, ErrorKind};
 use crate::units::Bytes;
 
-/// Where the size of a [`WorkArea`] comes from.
+/// Where the size of a [`WorkArea`](crate::WorkArea) comes from.
 ///
 /// ```
 /// use granule::{MIB, WorkAreaPolicy};

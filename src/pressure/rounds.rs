@@ -1,16 +1,15 @@
 //! Rounds of relief on the background thread, and the threads that wait for them.
 
+use std::sync::Weak;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU32};
-use std::sync::{OnceLock, Weak};
 use std::time::{Duration, Instant};
 
-use super::relief;
 use super::relief::Reclaim;
+use super::{errands, relief};
 use crate::budget::{Account, Refusal, alert};
 use crate::error::with_reserve;
 use crate::heap::Upcalls;
-use crate::os::lock::RawLock;
 use crate::sync::Hold;
 use crate::{heap, os, reservoir};
 
@@ -26,13 +25,6 @@ static PROGRESS: AtomicU32 = AtomicU32::new(1);
 
 /// The value of `PROGRESS` at which a waiter last gave up. Nobody else waits on that step.
 static STALLED: AtomicU32 = AtomicU32::new(0);
-
-/// Does some work, and says when to come back, if ever.
-type Chore = fn() -> Option<Duration>;
-
-static CHORE: OnceLock<Chore> = OnceLock::new();
-
-static CHORE_ASKED: AtomicBool = AtomicBool::new(false);
 
 fn relieve() {
     let settle = || {
@@ -50,14 +42,6 @@ fn shielded<R>(work: impl FnOnce() -> R) -> Option<R> {
     heap::note_activity();
     alert::take_pressed();
     outcome.map_err(std::mem::forget).ok()
-}
-
-/// Has the background thread call `chore` soon. There is one chore: every call must name the same.
-/// It never waits. False if there is no such thread.
-pub(crate) fn request_chore(chore: Chore) -> bool {
-    CHORE.get_or_init(|| chore);
-    CHORE_ASKED.store(true, Release);
-    heap::outside(|| heap::ensure_background(true)).then(heap::rouse_background).is_some()
 }
 
 /// Has `reclaimer` called while `account` or the process is over its target.
@@ -113,9 +97,8 @@ fn wait_for_round() -> bool {
 
 static UPCALLS: Upcalls = Upcalls { wait_for_target: || _ = wait_for_round(), wait_for_room, background_turn };
 
-/// Runs a round if one was asked for, and the chore if it is due.
+/// Runs a round if one was asked for, and an errand if it is due.
 fn background_turn() -> Option<Instant> {
-    static NEXT_CHORE: RawLock<Option<Instant>> = RawLock::new(None);
     let _never_waits = Hold::new();
     let asked = ASKED.load(Acquire);
     if asked != SERVED.load(Relaxed) {
@@ -123,13 +106,7 @@ fn background_turn() -> Option<Instant> {
         SERVED.store(asked, Release);
         os::wake(&SERVED, i32::MAX);
     }
-    let mut next = *NEXT_CHORE.lock();
-    if (CHORE_ASKED.swap(false, Acquire) || next.is_some_and(|due| due <= Instant::now()))
-        && let Some(&chore) = CHORE.get()
-    {
-        next = shielded(chore).flatten().map(|pause| Instant::now() + pause);
-        reservoir::make_room();
-        *NEXT_CHORE.lock() = next;
-    }
+    let next = errands::run_one();
+    reservoir::make_room();
     next
 }

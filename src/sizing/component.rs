@@ -8,7 +8,6 @@ use super::role::{Bounds, Role};
 use super::steps::{round_down, round_up, step_of};
 use super::{ComponentSize, Resize};
 use crate::budget::NO_LIMIT;
-
 use crate::sync::atomic::Ordering::Relaxed;
 
 pub(super) struct Component {

@@ -10,5 +10,5 @@ pub(super) const STALE: u8 = 4;
 pub(super) const DETACHED: u8 = 8;
 /// Someone may be waiting for the load.
 pub(super) const AWAITED: u8 = 16;
-/// [`Objects`] has a record of the node.
+/// The table of named objects has a record of the node.
 pub(super) const DEPENDS: u8 = 32;

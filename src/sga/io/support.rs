@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{fmt, io, thread};
 
-use crate::error::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind, discard};
 use crate::heap;
 use crate::heap::bookkeeping;
 use crate::os::Origin;
@@ -19,8 +19,7 @@ pub(in crate::sga) fn call<T>(action: impl fmt::Display, work: impl FnOnce() -> 
         let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
             let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
             let cause = io::Error::other(format!("it panicked: {}", text.unwrap_or("no message")));
-            // The payload's `Drop` may panic too.
-            std::mem::forget(catch_unwind(AssertUnwindSafe(|| drop(panic))));
+            discard(panic);
             Err(cause)
         });
         outcome.map_err(|cause| Error::io(action, cause))

@@ -108,7 +108,7 @@ impl Pool {
     }
 
     /// Allocates `len` zeros that are never freed while the pool is open, aligned to 16. The pools
-    /// of [`instance()`](crate::instance) give `&'static mut`.
+    /// of [`instance()`](crate::instance()) give `&'static mut`.
     ///
     /// # Errors
     /// If there is no room.

@@ -9,20 +9,19 @@ mod proposal;
 
 mod step;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use self::damper::Damper;
 use super::saved;
 use crate::config::invalid;
-use crate::error::Error;
-use crate::heap::{RecordLock, bookkeeping};
+use crate::error::{Error, contained};
+use crate::heap::bookkeeping;
 use crate::sizing::Sizes;
-use crate::sync::{Lock, global};
+use crate::sync::Lock;
 use crate::{os, pressure};
 
 /// Twelve days. No load lasts that long, and an `Instant` cannot overflow by it.
@@ -32,18 +31,17 @@ const EVIDENCE: u64 = 128;
 const LONGEST_WAIT: u32 = 10;
 const SAVE_EVERY: Duration = Duration::from_secs(10);
 
-global! {
-    /// The tuners that have steps to come, and when.
-    static SCHEDULED: RecordLock<Vec<(Weak<Tuner>, Instant)>> = RecordLock::new(Vec::new());
-}
-
 /// An instance's tuner. Its [`Sizes`] keep it alive.
 pub(crate) struct Tuner {
     sizes: Weak<Sizes>,
     /// Whether a component was refused since the last step.
     contended: AtomicBool,
-    /// Whether it needs no waking: it is in [`SCHEDULED`], or steps by hand only.
+    /// Whether its next turn is scheduled.
     awake: AtomicBool,
+    /// Whether its interval is 0.
+    by_hand: AtomicBool,
+    /// How often its interval has been set.
+    intervals: AtomicU32,
     state: Lock<TunerState>,
 }
 
@@ -71,14 +69,15 @@ impl Tuner {
     pub(crate) fn new(sizes: &Arc<Sizes>) -> Arc<Self> {
         let state = Lock::new(TunerState {
             interval: Duration::ZERO,
+
             file: None,
             damper: Damper::new(),
             last_step: Instant::now(),
             unsaved: None,
             warning: None,
         });
-        let (contended, awake) = (AtomicBool::new(false), AtomicBool::new(true));
-        let tuner = Arc::new(Self { sizes: Arc::downgrade(sizes), contended, awake, state });
+        let ([contended, awake, by_hand], intervals) = ([false, false, true].map(AtomicBool::new), AtomicU32::new(0));
+        let tuner = Arc::new(Self { sizes: Arc::downgrade(sizes), contended, awake, by_hand, intervals, state });
         let woken = tuner.clone();
         sizes.on_contention(Box::new(move || woken.wake()));
         tuner
@@ -87,8 +86,9 @@ impl Tuner {
     pub(crate) fn set_interval(&self, interval: Duration) {
         let mut state = self.state.lock();
         state.interval = interval.min(LONGEST_INTERVAL);
-        self.unschedule();
-        self.awake.store(interval.is_zero(), SeqCst);
+        self.intervals.fetch_add(1, SeqCst);
+        self.by_hand.store(interval.is_zero(), SeqCst);
+        self.awake.store(false, SeqCst);
     }
 
     /// Names the file of saved sizes. If that is a new one, the sizes begin from it.
@@ -136,19 +136,30 @@ impl Tuner {
         })
     }
 
+    /// It takes none of the tuner's locks, since a component may call it under its own.
     fn wake(self: &Arc<Self>) {
         self.contended.store(true, SeqCst);
-        if !self.awake.load(SeqCst) && !self.awake.swap(true, SeqCst) {
-            SCHEDULED.with(|all| all.push((Arc::downgrade(self), Instant::now())));
-            if !pressure::request_chore(run_scheduled) {
-                self.unschedule();
-                self.awake.store(false, SeqCst);
-            }
+        if self.by_hand.load(SeqCst) {
+            return;
+        }
+        match !self.awake.load(SeqCst) && !self.awake.swap(true, SeqCst) {
+            true => self.schedule(Duration::ZERO, self.intervals.load(SeqCst)),
+            // The turn that is scheduled may have lost its thread to a `fork`.
+            false => _ = pressure::resume(),
         }
     }
 
-    fn unschedule(&self) {
-        SCHEDULED.with(|all| all.retain(|(tuner, _)| !std::ptr::eq(tuner.as_ptr(), self)));
+    /// Has the background thread take a turn after `pause`, unless the interval has changed since `intervals` was read.
+    fn schedule(self: &Arc<Self>, pause: Duration, intervals: u32) {
+        let tuner = Arc::downgrade(self);
+        pressure::schedule(Instant::now() + pause, move || {
+            // A value whose `Drop` panics must not end the tuning.
+            if let Some(tuner) = tuner.upgrade().filter(|tuner| tuner.intervals.load(SeqCst) == intervals)
+                && let Some(pause) = contained(|| tuner.turn()).unwrap_or(Some(Duration::ZERO))
+            {
+                tuner.schedule(pause, intervals);
+            }
+        });
     }
 
     /// The background thread's turn. Returns the time until the next, if there is to be one.
@@ -176,27 +187,8 @@ impl Tuner {
             self.state.lock().warn(error.to_string());
         }
         if !goes_on {
-            self.awake.store(pause.is_zero(), SeqCst);
+            self.awake.store(false, SeqCst);
         }
         goes_on.then_some(pause)
     }
-}
-
-/// Gives each tuner that is due its turn. Returns the time until the next is due.
-fn run_scheduled() -> Option<Duration> {
-    let now = Instant::now();
-    let due: Vec<_> = SCHEDULED.with(|all| all.extract_if(.., |(_, due)| *due <= now).collect());
-    for (tuner, _) in due {
-        let Some(live) = tuner.upgrade() else { continue };
-        // A value whose `Drop` panics must not end the tuning. The hook has reported it.
-        let pause = catch_unwind(AssertUnwindSafe(|| live.turn())).unwrap_or_else(|panic| {
-            std::mem::forget(panic);
-            Some(Duration::ZERO)
-        });
-        if let Some(pause) = pause {
-            live.unschedule();
-            SCHEDULED.with(|all| all.push((tuner, Instant::now() + pause)));
-        }
-    }
-    SCHEDULED.with(|all| all.iter().map(|(_, due)| due.saturating_duration_since(Instant::now())).min())
 }

@@ -1,0 +1,78 @@
+//! Work that is left to the background thread, for now or for a later time.
+//!
+//! The list outlasts the thread. While that is turned off, or after a `fork`, errands wait until it runs again.
+
+use std::collections::BTreeMap;
+use std::sync::Once;
+use std::time::Instant;
+
+use crate::error::{contained, with_reserve};
+use crate::heap::{self, bookkeeping};
+use crate::os;
+use crate::os::lock::RawLock;
+
+type Errand = Box<dyn FnOnce() + Send>;
+
+struct Errands {
+    /// By their times, and then in the order in which they came.
+    waiting: BTreeMap<(Instant, u64), Errand>,
+    added: u64,
+}
+
+/// It is held across `fork`. The list allocates under it, so it is taken before the allocator's locks.
+static ERRANDS: RawLock<Errands> = RawLock::new(Errands { waiting: BTreeMap::new(), added: 0 });
+
+fn with_errands<R>(work: impl FnOnce(&mut Errands) -> R) -> R {
+    extern "C" fn before_fork() {
+        // SAFETY: taking the lock needs no earlier call.
+        unsafe { ERRANDS.hold_for_fork(true) }
+    }
+    extern "C" fn after_fork() {
+        // SAFETY: the C library calls this after `before_fork`, on the same thread.
+        unsafe { ERRANDS.hold_for_fork(false) }
+    }
+    // Handlers that are registered later run earlier before a fork, and the allocator's are registered by now.
+    static HANDLERS: Once = Once::new();
+    HANDLERS.call_once(|| {
+        heap::startup();
+        os::at_fork(before_fork, after_fork, after_fork);
+    });
+    bookkeeping(|| work(&mut ERRANDS.lock()))
+}
+
+/// Has the background thread run `errand` at `due` or soon after, with no lock held. This never waits.
+///
+/// Returns whether that thread runs. If it does not, the errand stays on the list, so a caller that may come again
+/// must remember that it has one there.
+pub(crate) fn schedule(due: Instant, errand: impl FnOnce() + Send + 'static) -> bool {
+    // The models have no background thread, and their values must not outlive an execution.
+    if cfg!(granule_loom) {
+        return false;
+    }
+    let first = with_errands(|errands| {
+        errands.added += 1;
+        errands.waiting.insert((due, errands.added), Box::new(errand));
+        errands.waiting.first_key_value().is_some_and(|((_, number), _)| *number == errands.added)
+    });
+    let runs = resume();
+    if runs && first {
+        heap::rouse_background();
+    }
+    runs
+}
+
+/// Starts the background thread if it may run and does not, as after a `fork`. Returns whether it runs.
+pub(crate) fn resume() -> bool {
+    bookkeeping(|| heap::ensure_background(true))
+}
+
+/// Runs the first errand if it is due. Returns the time of the one that is then first.
+pub(super) fn run_one() -> Option<Instant> {
+    let due = with_errands(|errands| {
+        errands.waiting.first_entry().filter(|first| first.key().0 <= Instant::now()).map(|first| first.remove())
+    });
+    if let Some(errand) = due {
+        contained(|| with_reserve(errand));
+    }
+    with_errands(|errands| errands.waiting.first_key_value().map(|((due, _), _)| *due))
+}
