@@ -39,6 +39,8 @@
 //! | `allocator-api2-04`, `nightly` | The `Allocator` trait of allocator-api2 0.4, and of the standard library |
 //! | `checked` | Aborts on a double free, a wrong layout, a foreign pointer and a write after free. It is slow. |
 #![cfg_attr(feature = "nightly", feature(allocator_api))]
+// With this, rustdoc gives a `doc(cfg)` badge to each item that needs a feature.
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 mod bitmap;
 mod budget;

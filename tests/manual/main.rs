@@ -109,3 +109,13 @@ fn the_checks_see_snippets_and_broken_links() {
     assert!(!leads_somewhere(&readme, "README.md#no-such-heading"));
     assert!(!leads_somewhere(&readme, "docs/no-such-page.md"));
 }
+
+#[test]
+fn docs_rs_shows_every_feature_that_adds_a_stable_item() {
+    let manifest = fs::read_to_string(root().join("Cargo.toml")).unwrap();
+    let table = |name: &str| manifest.split(&format!("\n[{name}]\n")).nth(1).unwrap().split("\n[").next().unwrap();
+    let features = table("features").lines().filter_map(|line| Some(line.split_once(" = [")?.0));
+    for feature in features.filter(|feature| !["checked", "nightly"].contains(feature)) {
+        assert!(table("package.metadata.docs.rs").contains(&format!("{feature:?}")), "docs.rs lacks {feature}");
+    }
+}
