@@ -1,7 +1,7 @@
 //! A stream in temp space, for users' own operators.
 
 use std::fmt;
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io::{self, BufRead, Read, Seek, SeekFrom, Write};
 
 use super::area::{AreaVec, WorkArea};
 use super::spill::Segment;
@@ -10,6 +10,8 @@ use crate::error::Error;
 use crate::units::KIB;
 
 const BUFFER: usize = 32 * KIB - 8;
+/// The bytes that a reader has inside itself, for [`BufRead::fill_buf`] to lend while the area has no room for a buffer.
+const FALLBACK: usize = 256;
 
 /// Gives a stream its buffer if the limits leave room. It works without one, since spilling is the
 /// way out of a full area.
@@ -56,10 +58,26 @@ pub struct SpillWriter {
 /// assert_eq!(&last, b"s");
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
+///
+/// It is a [`BufRead`], so it needs no `BufReader`. Its buffer of 32 KiB counts in the area. While the area has no room
+/// for that buffer, the reader still works, with smaller reads.
+///
+/// ```
+/// use std::io::{BufRead, Write};
+///
+/// let mut spill = granule::instance().work_area("window").open()?.spill();
+/// spill.write_all(b"pear\nfig\n")?;
+/// let rows: Vec<String> = spill.finish()?.lines().collect::<Result<_, _>>()?;
+/// assert_eq!(rows, ["pear", "fig"]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct SpillReader {
     segment: Segment,
-    /// The segment's bytes from `buffered_at`.
+    /// The segment's bytes from `buffered_at`, once it has any capacity.
     buffer: AreaVec,
+    /// Until then, the first `fallback_len` of these take its place.
+    fallback: [u8; FALLBACK],
+    fallback_len: usize,
     buffered_at: u64,
     position: u64,
 }
@@ -97,7 +115,14 @@ impl SpillWriter {
         self.drain()?;
         self.segment.seal();
         let buffer = AreaVec::new_in(self.buffer.allocator().clone());
-        Ok(SpillReader { segment: self.segment, buffer, buffered_at: 0, position: 0 })
+        Ok(SpillReader {
+            segment: self.segment,
+            buffer,
+            fallback: [0; FALLBACK],
+            fallback_len: 0,
+            buffered_at: 0,
+            position: 0,
+        })
     }
 }
 
@@ -136,20 +161,38 @@ impl SpillReader {
 
     fn buffered(&self) -> &[u8] {
         let offset = self.position.checked_sub(self.buffered_at).and_then(|offset| usize::try_from(offset).ok());
-        offset.and_then(|offset| self.buffer.get(offset..)).unwrap_or_default()
+        let bytes = if self.buffer.capacity() == 0 { &self.fallback[..self.fallback_len] } else { &self.buffer[..] };
+        offset.and_then(|offset| bytes.get(offset..)).unwrap_or_default()
+    }
+
+    /// Whether the next byte is in the segment, but not in memory.
+    fn must_load(&self) -> bool {
+        self.buffered().is_empty() && self.position < self.len()
+    }
+
+    /// Reads from the position into the buffer, or into the fallback if there is no buffer. A failure leaves it empty.
+    fn load(&mut self) -> Result<(), Error> {
+        self.buffer.resize(self.buffer.capacity(), 0);
+        let into = if self.buffer.is_empty() { &mut self.fallback[..] } else { &mut self.buffer[..] };
+        let read = self.segment.read(self.position, into);
+        let len = *read.as_ref().unwrap_or(&0);
+        match self.buffer.is_empty() {
+            true => self.fallback_len = len,
+            false => self.buffer.truncate(len),
+        }
+        self.buffered_at = self.position;
+        read.map(drop)
     }
 }
 
 impl Read for SpillReader {
     #[inline]
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        if self.buffered().is_empty() && into.len() < BUFFER && self.position < self.len() {
+        if into.len() < BUFFER && self.must_load() {
             equip(&mut self.buffer);
-            self.buffer.resize(self.buffer.capacity(), 0);
-            let read = self.segment.read(self.position, &mut self.buffer);
-            self.buffer.truncate(*read.as_ref().unwrap_or(&0));
-            self.buffered_at = self.position;
-            read?;
+            if self.buffer.capacity() != 0 {
+                self.load()?;
+            }
         }
         let count = match self.buffered() {
             [] => self.segment.read(self.position, into)?,
@@ -157,6 +200,22 @@ impl Read for SpillReader {
         };
         self.position += count as u64;
         Ok(count)
+    }
+}
+
+impl BufRead for SpillReader {
+    #[inline]
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        if self.must_load() {
+            equip(&mut self.buffer);
+            self.load()?;
+        }
+        Ok(self.buffered())
+    }
+
+    #[inline]
+    fn consume(&mut self, amount: usize) {
+        self.position += amount.min(self.buffered().len()) as u64;
     }
 }
 

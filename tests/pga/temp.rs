@@ -1,7 +1,7 @@
 //! Temp space: its files, its quota and its failures.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Seek, SeekFrom, Write};
 
 use granule::{Config, ErrorKind, Instance, KIB, MIB, SpillReader, WorkArea};
 
@@ -150,4 +150,51 @@ mod on_linux {
         assert_eq!(report.pga.temp.folders.iter().map(|one| one.in_memory).collect::<Vec<_>>(), [in_ram, false]);
         assert_eq!(report.to_string().contains("/dev/shm is in RAM"), in_ram);
     }
+}
+
+/// Lines from empty to several times as long as a reader without a buffer takes in at once.
+fn spill_lines(area: &WorkArea) -> (Vec<String>, SpillReader) {
+    let lines: Vec<_> = (0..300).map(|number| format!("{number},").repeat(number)).collect();
+    let mut writer = area.spill();
+    lines.iter().for_each(|line| writeln!(writer, "{line}").unwrap());
+    (lines, writer.finish().unwrap())
+}
+
+#[test]
+fn a_reader_gives_lines_with_or_without_room_for_its_buffer() {
+    for (limit, has_buffer) in [(MIB, true), (KIB, false)] {
+        let area = tenant(Config::new()).work_area("lines").limit(limit).open().unwrap();
+        let (lines, mut reader) = spill_lines(&area);
+        assert!((&mut reader).lines().map(Result::unwrap).eq(lines.iter().cloned()));
+        assert!(reader.fill_buf().unwrap().is_empty());
+        assert_eq!(area.used() != 0, has_buffer);
+
+        reader.rewind().unwrap();
+        assert!(BufReader::new(reader).lines().map(Result::unwrap).eq(lines));
+    }
+}
+
+#[test]
+fn a_reader_keeps_its_place_across_reads_seeks_and_a_late_buffer() {
+    let area = tenant(Config::new()).work_area("lines").limit(KIB).open().unwrap();
+    let (lines, mut reader) = spill_lines(&area);
+    let text = (lines.join("\n") + "\n").into_bytes();
+    for (round, start) in [5000, 5010, 4990, 0, 100_000, 90_000, 90_001, 7].into_iter().enumerate() {
+        if round == 5 {
+            area.remove_limit();
+        }
+        reader.seek(SeekFrom::Start(start as u64)).unwrap();
+        let lent = reader.fill_buf().unwrap();
+        assert!(!lent.is_empty() && text[start..].starts_with(lent));
+        reader.consume(1);
+        let mut next = [0; 1000];
+        reader.read_exact(&mut next).unwrap();
+        assert_eq!(next, text[start + 1..][..1000]);
+    }
+    assert!(area.used() != 0);
+
+    reader.seek(SeekFrom::End(1)).unwrap();
+    assert!(reader.fill_buf().unwrap().is_empty());
+    reader.consume(usize::MAX);
+    assert_eq!(reader.stream_position().unwrap(), reader.len() + 1);
 }
