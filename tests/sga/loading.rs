@@ -226,3 +226,18 @@ fn a_waiting_task_can_be_dropped_or_forgotten() {
     };
     assert_eq!(*cache.get_or_insert_with(&1, load).unwrap(), 1);
 }
+
+#[test]
+fn the_source_of_a_load_error_is_the_caches_own_error() {
+    use std::error::Error as _;
+
+    let cache: Cache<u32, Vec<u8>> = granule::instance().cache("small").max_size(64 * KIB).open().unwrap();
+    // The loader's error is borrowed, and is not a `std::error::Error`.
+    let reason = String::from("no such row");
+    let load = |value: Option<Vec<u8>>| cache.get_or_load(&1, || value.map(|value| value.repeat(KIB)).ok_or(&*reason));
+    assert!(load(None).unwrap_err().source().is_none());
+
+    let too_large = load(Some(vec![0; KIB])).unwrap_err();
+    let source = too_large.source().and_then(|source| source.downcast_ref::<Error>());
+    assert_eq!(source.map(Error::kind), Some(ErrorKind::LimitExceeded));
+}

@@ -55,6 +55,9 @@ impl<V> CacheEntry<V> {
 
 /// Why a load gave no value. It prints as the error inside it.
 ///
+/// The [`source`](std::error::Error::source) of the `Cache` variant is the [`Error`] that it holds. The `Loader`
+/// variant has no source, because `E` may be any type that prints, such as a `String`.
+///
 /// ```
 /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
 /// # fn main() -> Result<(), granule::Error> {
@@ -83,7 +86,14 @@ impl<E: fmt::Display> fmt::Display for LoadError<E> {
     }
 }
 
-impl<E: fmt::Debug + fmt::Display> std::error::Error for LoadError<E> {}
+impl<E: fmt::Debug + fmt::Display> std::error::Error for LoadError<E> {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        match self {
+            Self::Loader(_) => None,
+            Self::Cache(error) => Some(error),
+        }
+    }
+}
 
 impl<E> From<Error> for LoadError<E> {
     fn from(error: Error) -> Self {
