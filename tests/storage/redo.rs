@@ -86,3 +86,11 @@ fn after_a_failed_sync_nothing_more_is_taken() {
     assert!(redo.commit(sequence).is_err() && redo.commit(sequence).is_err() && redo.append(b"late").is_err());
     assert!(redo.commit(1).is_ok() && redo.durable() == 1);
 }
+
+#[test]
+fn the_counters_serialize() {
+    let redo = tenant().redo_buffer("redo", Disk::default()).size(4 * KIB).open().unwrap();
+    redo.commit(redo.append(b"pear").unwrap()).unwrap();
+    let expected = serde_json::json!({ "size": 4096, "entries": 1, "bytes": 16, "commits": 1, "syncs": 1, "waits": 0 });
+    assert_eq!(serde_json::to_value(redo.stats()).unwrap(), expected);
+}
