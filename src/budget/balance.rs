@@ -1,5 +1,8 @@
 //! Charges and credits. Each tries the cheapest of three balances that can serve it: the home
 //! thread's, with no atomic operation; the account's spare, with one; the ledger, under its lock.
+//!
+//! A charge or a credit may race with the closing of its account, and one atomic word decides the race. The ACCOUNT
+//! rules in `docs/protocols.md` state the protocol.
 
 use super::refusal::{Mode, Refusal};
 use super::slot::{AccountSlot, Kind};

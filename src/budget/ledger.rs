@@ -42,7 +42,7 @@ pub(crate) unsafe fn hold_for_fork(held: bool) {
 impl Ledger {
     #[inline]
     pub(super) fn links<'a>(&'a mut self, slot: &'a AccountSlot) -> &'a mut SlotLinks {
-        // SAFETY: there is one ledger, and it stays borrowed for as long as the result lives.
+        // SAFETY: there is one ledger, and it stays borrowed for as long as the result lives (ACCOUNT-6).
         slot.links.with_mut(|links| unsafe { &mut *links })
     }
 
@@ -194,7 +194,7 @@ impl Ledger {
         if std::mem::replace(&mut self.links(slot).closed, true) || slot.is(instance) {
             return;
         }
-        // The swap decides each race with `give`: its bytes are in the spare, or it sees a stale tag.
+        // The swap decides each race with `give`: its bytes are in the spare, or it sees a stale tag (ACCOUNT-3).
         let next = (slot.word.load(Relaxed) & !LOW).wrapping_add(GENERATION);
         let spare = (slot.word.swap(next, Relaxed) & LOW) as isize;
         let held = slot.held.load(Relaxed) as isize;

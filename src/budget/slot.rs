@@ -1,6 +1,8 @@
 //! The record of one account, and the table that holds all of them.
 //!
 //! Slots are never unmapped, so a [`Tag`] can always be followed, however old it is.
+//!
+//! The ACCOUNT rules in `docs/protocols.md` say who may touch each field.
 
 use std::ptr::{self};
 use std::sync::Arc;
@@ -20,7 +22,7 @@ impl Tag {
         let index = self.0 as u32;
         match locate(index) {
             None => &FIXED[index as usize],
-            // SAFETY: tags come only from slots that `make` has written, and chunks stay mapped.
+            // SAFETY: tags come only from slots that `make` has written, and chunks stay mapped (ACCOUNT-1).
             Some((chunk, offset)) => unsafe { &*CHUNKS[chunk].load(Acquire).add(offset) },
         }
     }
@@ -80,11 +82,11 @@ impl Kind {
 /// ```
 #[repr(C)]
 pub(crate) struct AccountSlot {
-    /// The generation and the spare bytes. Any thread may change the spare, with a CAS.
+    /// The generation and the spare bytes. Any thread may change the spare, with a CAS (ACCOUNT-2).
     pub(super) word: AtomicU64,
     /// The thread that the account is dedicated to, or 0.
     pub(super) home: AtomicUsize,
-    /// Credit that only the home thread touches, with plain loads and stores.
+    /// Credit that only the home thread touches, with plain loads and stores (ACCOUNT-5).
     pub(super) home_credit: AtomicUsize,
     // The next four change only under the ledger's lock; the root's total and peak are the exception.
     pub(super) held: AtomicUsize,
@@ -102,7 +104,7 @@ pub(crate) struct AccountSlot {
     pub(super) links: UnsafeCell<SlotLinks>,
 }
 
-// SAFETY: `links` is reached only through the ledger, under its lock; the rest is atomic.
+// SAFETY: `links` is reached only through the ledger, under its lock; the rest is atomic (ACCOUNT-6).
 unsafe impl Sync for AccountSlot {}
 
 #[cfg(not(granule_loom))]
@@ -116,7 +118,7 @@ pub(super) struct SlotLinks {
     pub(super) closed: bool,
     /// Whether the handle is gone. The slot stays in the tree until it is empty and childless.
     pub(super) dropped: bool,
-    /// Whether stale tags may exist. The slot then serves only the same instance.
+    /// Whether stale tags may exist. The slot then serves only the same instance (ACCOUNT-4).
     pub(super) tainted: bool,
     /// The system's number of a thread, or of the thread that a session is dedicated to.
     pub(super) thread: u32,
@@ -245,7 +247,7 @@ pub(super) unsafe fn make(index: u32) -> SlotLink {
         start.store(map_records(len)?.as_ptr().cast(), Release);
     }
     TABLE_BYTES.fetch_add(size_of::<AccountSlot>(), Relaxed);
-    // SAFETY: the chunk was mapped for its first slot, and nobody has this slot's tag yet.
+    // SAFETY: the chunk was mapped for its first slot, and nobody has this slot's tag yet (ACCOUNT-1).
     unsafe {
         let slot = start.load(Relaxed).add(offset);
         slot.write(AccountSlot::new(index, Kind::Area));

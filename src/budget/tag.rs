@@ -1,4 +1,6 @@
 //! The name of an account that fits into a word.
+//!
+//! The ACCOUNT rules in `docs/protocols.md` say what becomes of a tag when its account closes.
 
 use std::sync::atomic::Ordering::{Acquire, Release};
 
@@ -8,8 +10,8 @@ pub(super) const LOW: u64 = (1 << 40) - 1;
 
 pub(super) const GENERATION: u64 = LOW + 1;
 
-/// Names the owner of a block, a page or an extent. Closing the account makes its tags stale, and
-/// what is freed under a stale tag is credited to the account's instance.
+/// Names the owner of a block, a page or an extent. Closing the account makes its tags stale, and what is freed under a
+/// stale tag is credited to the account's instance (ACCOUNT-3, ACCOUNT-4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(transparent)]
 pub(crate) struct Tag(pub(super) u64);

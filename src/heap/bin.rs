@@ -1,8 +1,8 @@
 //! A thread's free blocks: for each class a stack of addresses, so that no free block is touched.
 //!
-//! The owner pushes and pops with plain loads and stores. A pop lowers the top and then reads the
-//! floor. A sweeper raises the floor, fences every thread, and then reads the top. One of the two
-//! must see the other's store, so they never take the same block.
+//! The owner pushes and pops with plain loads and stores, while a sweeper on another thread may empty the bin. The
+//! sweeper pays for the fence that keeps the two from taking the same block. The BIN rules in `docs/protocols.md` state
+//! the protocol.
 
 use std::ptr::{self, NonNull};
 
@@ -53,7 +53,7 @@ impl Bins {
             top.store(above, Release);
             return None;
         }
-        // SAFETY: the slot is above the floor, and a sweeper now sees a top that leaves it out.
+        // SAFETY: the slot is above the floor, and a sweeper now sees a top that leaves it out (BIN-2, BIN-3).
         Some(unsafe { NonNull::new_unchecked(above.sub(1).read()) })
     }
 
@@ -69,7 +69,7 @@ impl Bins {
             std::hint::cold_path();
             return false;
         }
-        // SAFETY: the slot is in the stack, and only the owner touches those from the top up.
+        // SAFETY: the slot is in the stack, and only the owner touches those from the top up (BIN-1).
         unsafe {
             slot.write(block);
             top.store(slot.add(1), Release);

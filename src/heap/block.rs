@@ -31,7 +31,7 @@ impl Payer {
 /// `block` must be in use, with this layout.
 #[inline]
 unsafe fn place_of(block: NonNull<u8>, layout: Layout) -> BlockHome {
-    // SAFETY: a layout that could have a class is never huge, so its block is in a region.
+    // SAFETY: a layout that could have a class is never huge, so its block is in a region (MARK-1).
     let mark = Class::of(layout, false).map(|_| unsafe { mark_of(block.as_ptr()) });
     match mark.filter(|mark| !mark.is_large()).and_then(|mark| Class::of(layout, mark.is_tagged())) {
         Some(class) => BlockHome::Small(class),

@@ -13,7 +13,7 @@ impl Local {
     /// Takes a block, from wherever it has to.
     #[inline]
     pub(super) fn take(&self, class: Class) -> Result<NonNull<u8>, Refusal> {
-        // SAFETY: this is the heap's thread.
+        // SAFETY: this is the heap's thread (BIN-1).
         self.heap().and_then(|heap| unsafe { heap.bins.pop(class) }).map_or_else(|| self.refill(class), Ok)
     }
 
@@ -25,7 +25,7 @@ impl Local {
         };
         let block = match self.record.get() {
             Some(record) => {
-                // SAFETY: this is the heap's thread. The supply may sweep, but never allocates or frees.
+                // SAFETY: this is the heap's thread. The supply may sweep, but never allocates or frees (BIN-1).
                 let (block, event) = unsafe { record.heap.refill(class, fill) };
                 background::note_event(event);
                 block?

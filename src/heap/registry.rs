@@ -69,8 +69,8 @@ pub(super) unsafe fn hold_for_fork(held: bool) {
     }
 }
 
-/// Makes every free look at its page's mark. It must happen before the first tagged page is made:
-/// whoever is handed a block of it then sees the change too.
+/// Makes every free look at its page's mark. It must happen before the first tagged page is made: whoever is handed a
+/// block of it then sees the change too (MARK-2).
 pub(super) fn check_marks() {
     if !MARKS_CHECKED.load(Acquire) {
         let mut registry = lock();
@@ -119,8 +119,8 @@ impl Registry {
         let (mut fenced, mut empty, own) = (None, true, local().fast_heap.get());
         self.each(|heap| {
             let mut fence = || std::ptr::eq(heap, own) || *fenced.get_or_insert_with(heavy_fence);
-            // SAFETY: passes do not overlap, so the fence comes after the last one. A thread that closes
-            // its own bins sees that in its own later pops.
+            // SAFETY: passes do not overlap, so the fence comes after the last one. A thread that closes its own bins
+            // sees that in its own later pops (BIN-3, BIN-5).
             empty &= unsafe { heap.sweep(how == Sweep::All, &mut fence) };
         });
         empty
@@ -176,8 +176,8 @@ impl Registry {
     fn cool(&mut self, record: &'static HeapRecord) {
         let area = self.entry(record).area;
         let lead = area.addr().get().wrapping_neg() % os::page_size();
-        // SAFETY: the heap has no owner, and its stacks are forgotten before their pages are discarded.
-        // The mapping ends at a page boundary, and so does the range.
+        // SAFETY: the heap has no owner, and its stacks are forgotten before their pages are discarded. The mapping
+        // ends at a page boundary, and so does the range (BIN-3).
         unsafe {
             record.heap.flush();
             record.heap.reset(area);

@@ -2,6 +2,9 @@
 //!
 //! Each does the common case inline and leaves by a tail call for the rest. Those callees are
 //! `extern "C"`, so nothing can unwind out of the allocator.
+//!
+//! A free reads its page's mark only once the process has tagged blocks. The MARK rules in `docs/protocols.md` say why
+//! that is enough.
 #![allow(improper_ctypes_definitions, reason = "only Rust calls these")]
 
 use std::alloc::Layout;
@@ -20,7 +23,7 @@ use crate::reservoir::mark_of;
 pub(crate) unsafe fn alloc(layout: Layout) -> *mut u8 {
     let (size, align, local) = (layout.size(), layout.align(), local());
     let last = last_offset(size, align);
-    // SAFETY: the comparison shows that there is a heap and bounds `last`; the layout is valid.
+    // SAFETY: the comparison shows that there is a heap and bounds `last`; the layout is valid (BIN-1).
     unsafe {
         if last >= local.plain_max.get() {
             return alloc_owned(size, align, local);
@@ -99,8 +102,8 @@ pub(crate) unsafe fn alloc_zeroed(layout: Layout) -> *mut u8 {
 pub(crate) unsafe fn dealloc(block: *mut u8, layout: Layout) {
     let (size, align, heap) = (layout.size(), layout.align(), local().fast_heap.get());
     let last = last_offset(size, align);
-    // SAFETY: the comparison shows that the heap is this thread's and bounds `last`. While no mark
-    // needs checking, every small block is plain, and its layout gives its class.
+    // SAFETY: the comparison shows that the heap is this thread's and bounds `last`. While no mark needs checking,
+    // every small block is plain, and its layout gives its class (BIN-1, MARK-3).
     unsafe {
         if last >= heap.plain_max() {
             return dealloc_marked(block, size, align, local().this.get());
@@ -115,8 +118,8 @@ pub(crate) unsafe fn dealloc(block: *mut u8, layout: Layout) {
 #[inline(never)]
 unsafe extern "C" fn dealloc_marked(block: *mut u8, size: usize, align: usize, local: Option<&Local>) {
     let last = last_offset(size, align);
-    // SAFETY: the comparison shows that there is a heap and that the block is small. It is in use,
-    // so its page's mark says whether a tag precedes it.
+    // SAFETY: the comparison shows that there is a heap and that the block is small. It is in use, so its page's mark
+    // says whether a tag precedes it (MARK-1).
     unsafe {
         let Some(local) = local.filter(|local| last < local.fast_max.get()) else {
             return dealloc_slow(block, size, align);
@@ -162,8 +165,8 @@ unsafe extern "C" fn dealloc_slow(block: *mut u8, size: usize, align: usize) {
 pub(crate) unsafe fn realloc(block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
     let (size, align, local) = (layout.size(), layout.align(), local());
     let (last, new_last) = (last_offset(size, align), last_offset(new_size, align));
-    // SAFETY: the comparison shows that there is a heap and that both layouts are small. The old
-    // block is the caller's to give up, and a new one does not overlap it.
+    // SAFETY: the comparison shows that there is a heap and that both layouts are small. The old block is the caller's
+    // to give up, and a new one does not overlap it (MARK-1, MARK-3).
     unsafe {
         if last | new_last >= local.fast_max.get() {
             return realloc_slow(block, size, align, new_size);

@@ -34,7 +34,7 @@ impl Local {
     pub(super) fn flush(&self) {
         checks::drain();
         if let Some(record) = self.record.get() {
-            // SAFETY: this is the heap's thread.
+            // SAFETY: this is the heap's thread (BIN-3).
             unsafe { record.heap.flush() }
         }
     }

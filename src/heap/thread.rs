@@ -2,6 +2,8 @@
 //!
 //! A sweep closes each bin. The owner reopens one when it next uses it, so a bin that the following
 //! sweep finds closed is idle, and that sweep empties it, even while its thread sleeps.
+//!
+//! The BIN rules in `docs/protocols.md` say how the owner and a sweeper share a bin.
 
 use std::ptr::{self, NonNull};
 
@@ -108,7 +110,7 @@ impl ThreadHeap {
         for (class, stack) in Class::all().zip(&mut stacks.each).filter(|(_, stack)| stack.room != 0) {
             *stack = BinStack::NONE;
             self.bins.close(class);
-            // SAFETY: the caller owns the heap, and the bin has no blocks.
+            // SAFETY: the caller owns the heap, and the bin has no blocks (BIN-1).
             unsafe { self.bins.set_top(class, ptr::null_mut()) };
         }
     }
@@ -127,8 +129,8 @@ impl ThreadHeap {
             stacks.unused = stacks.unused.wrapping_add(stack.room.into());
         }
         (stack.stolen, stack.closed) = (0, false);
-        // SAFETY: the area has room for a short and a full stack of each class. The blocks fitted a
-        // stack that was no longer than this one, and no sweeper reads them without the lock.
+        // SAFETY: the area has room for a short and a full stack of each class. The blocks fitted a stack that was no
+        // longer than this one, and no sweeper reads them without the lock (BIN-4).
         unsafe {
             if len != 0 && blocks != stack.base {
                 blocks.copy_to(stack.base, len);
@@ -155,8 +157,8 @@ impl ThreadHeap {
         let (len, event) = (stack.len(self.bins.top(class)), if stack.closed { Event::Reopened } else { Event::None });
         stack.level = LEVELS.min(stack.level + u8::from(!stack.closed && stack.room != 0));
         let want = stack.capacity(class) / 2;
-        // SAFETY: the caller is the owner. It takes the top block under the lock, or else fills
-        // slots that are above the top until it has taken one of them.
+        // SAFETY: the caller is the owner. It takes the top block under the lock, or else fills slots that are above
+        // the top until it has taken one of them (BIN-1, BIN-4).
         unsafe {
             let base = self.open(&mut stacks, class, len);
             let take = |len: usize| {
@@ -183,7 +185,7 @@ impl ThreadHeap {
             true => event = Event::Reopened,
             false => stack.level = LEVELS.min(stack.level + u8::from(stack.room != 0)),
         }
-        // SAFETY: the caller is the owner and holds the lock. The bin is left under its capacity.
+        // SAFETY: the caller is the owner and holds the lock. The bin is left under its capacity (BIN-4).
         unsafe {
             if len >= stack.capacity(class) {
                 let kept = stack.capacity(class) / 2;
@@ -216,7 +218,7 @@ impl ThreadHeap {
                 continue;
             }
             if was_closed && fence() {
-                // SAFETY: a pop that missed the closing has lowered the top before the fence.
+                // SAFETY: a pop that missed the closing has lowered the top before the fence (BIN-2, BIN-3).
                 unsafe { stack.steal(class, stack.len(self.bins.top(class))) };
                 stack.level = stack.level.saturating_sub(1);
             } else {
@@ -231,7 +233,7 @@ impl ThreadHeap {
     /// # Safety
     /// The caller must be the owner, or there must be none.
     pub(super) unsafe fn flush(&self) {
-        // SAFETY: the caller's promise. The first pass closes what the second empties.
+        // SAFETY: the caller's promise. The first pass closes what the second empties (BIN-3).
         let _empty = unsafe { self.sweep(true, &mut || true) || self.sweep(true, &mut || true) };
     }
 

@@ -48,7 +48,7 @@ impl Local {
     /// The caller must give up a block of `class`.
     #[inline]
     unsafe fn put(&self, class: Class, block: *mut u8) {
-        // SAFETY: the caller's promise, and this is the heap's thread.
+        // SAFETY: the caller's promise, and this is the heap's thread (BIN-1).
         unsafe {
             match self.record.get().map(|record| &record.heap) {
                 Some(heap) if heap.bins.push(class, block) => {}

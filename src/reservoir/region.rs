@@ -140,7 +140,7 @@ impl Region {
     /// The caller must have just taken `range` out of the free set.
     pub(super) unsafe fn describe(self, range: Range<usize>, mark: Mark, owner: Tag) -> Extent {
         debug_assert!(mark.is_large() || range.len() <= Mark::BACK as usize);
-        // SAFETY: the slices are the caller's, and so are their marks and the first one's descriptor.
+        // SAFETY: the slices are the caller's, and so are their marks and the first one's descriptor (MARK-1).
         unsafe {
             let marks = (&raw mut (*self.0.as_ptr()).marks).cast::<Mark>().add(range.start);
             for back in 0..if mark.is_large() { 1 } else { range.len() } {
@@ -163,7 +163,7 @@ fn split(address: *mut u8) -> (*mut RegionHeader, usize) {
 #[inline(always)]
 pub(crate) unsafe fn mark_of(block: *mut u8) -> Mark {
     let (header, slice) = split(block);
-    // SAFETY: the region is mapped while the block is in use, and nobody writes this mark.
+    // SAFETY: the region is mapped while the block is in use, and nobody writes this mark (MARK-1).
     unsafe { (*header).marks[slice] }
 }
 

@@ -5,6 +5,8 @@
 //! | [`RawLock`] | The heap and the floors below it | The thread must not allocate or free |
 //! | [`Lock`] | Everything above the heap | The thread may allocate. The guard carries a [`Hold`]. |
 //! | [`Mutex`] | The same, where threads wait on a [`Condvar`] | As for `Lock` |
+//!
+//! `docs/protocols.md` gives the order of all locks, and what a thread may do under each.
 #![allow(unused_imports, reason = "each feature set uses a part of the list")]
 
 mod hold;

@@ -1,5 +1,7 @@
 //! The README and the pages under `docs/`: their Rust snippets are tested, and their links lead somewhere.
 
+mod rules;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 

@@ -40,7 +40,7 @@ enum Found<'a> {
 impl BlockPool {
     #[inline(always)]
     fn pin_without_lock(&self, reader: &Reader, key: Key) -> Option<Pin> {
-        // SAFETY: the index holds buffers, and each is used while it is pinned.
+        // SAFETY: the index holds buffers, and each is used while it is pinned (BUFFER-5).
         let buffer = |pin: &Pin| unsafe { Buffer::at(pin.link()) };
         let pin = self.index.find(reader, key.hash(), |pin| buffer(pin).key() == key)?;
         if buffer(&pin).admits(&pin, key, WANTED | POISONED) {
@@ -90,7 +90,7 @@ impl BlockPool {
         let Some(pin) = self.pin_without_lock(&reader, key) else {
             return self.pin_slowly(&reader, source, key, intent);
         };
-        // SAFETY: it is a buffer, and pinned.
+        // SAFETY: it is a buffer, and pinned (BUFFER-5).
         self.note_hit(&reader, unsafe { Buffer::at(pin.link()) }, intent);
         Ok(pin)
     }
@@ -103,7 +103,7 @@ impl BlockPool {
             (locked, buffer) = match locked.locate(reader, source, key, intent)? {
                 Found::Resident(locked, buffer) => (locked, buffer),
                 Found::Loaded(buffer) => {
-                    // SAFETY: the claim holds it. Whoever claims it next will see the pin.
+                    // SAFETY: the claim holds it. Whoever claims it next will see the pin (PIN-4, BUFFER-2).
                     let pin = unsafe { Pin::new(reader, buffer.link()) };
                     self.release(buffer);
                     return Ok(pin);
@@ -116,7 +116,7 @@ impl BlockPool {
             } else if buffer.blocks(WANTED) && since.get_or_insert_with(Instant::now).elapsed() < COURTESY {
                 locked = locked.sleep(Some(COURTESY));
             } else {
-                // SAFETY: the lock holds it.
+                // SAFETY: the lock holds it (PIN-4).
                 let pin = unsafe { Pin::new(reader, buffer.link()) };
                 if buffer.admits(&pin, key, POISONED) {
                     drop(locked);
@@ -147,7 +147,7 @@ impl BlockPool {
         }
         if intent == Intent::Create {
             buffer.clear(POISONED);
-            // SAFETY: this thread has the claim.
+            // SAFETY: this thread has the claim (BUFFER-3).
             unsafe { buffer.data_mut(self.block_size) }.fill(0);
         }
         Ok(buffer)
@@ -155,7 +155,7 @@ impl BlockPool {
 
     fn claim_without_lock(&self, reader: &Reader, key: Key) -> Option<&Buffer> {
         let pin = self.pin_without_lock(reader, key)?;
-        // SAFETY: it is a buffer, and is used only while it is pinned or claimed.
+        // SAFETY: it is a buffer, and is used only while it is pinned or claimed (BUFFER-5).
         let buffer = unsafe { Buffer::at(pin.link()) };
         let claimed = buffer.set_if(CLAIMED | WRITING | POISONED, 0, CLAIMED);
         self.unpin(pin);
@@ -187,7 +187,7 @@ impl BlockPool {
                 return Err(source.misuse(key.block(), OWN_GUARD));
             } else {
                 buffer.set(WANTED);
-                // Either a reader that leaves sees this, or the fence shows that it has left.
+                // Either a reader that leaves sees this, or the fence shows that it has left (BUFFER-7).
                 self.awaited(buffer.link()).store(true, Relaxed);
                 if Pins::fenced().hold(&buffer.node) {
                     locked = locked.sleep(Some(COURTESY));
@@ -227,7 +227,7 @@ impl<'a> LockedPool<'a> {
         pool.tally.count(reader, false);
         let start = (intent != Intent::Create).then(Instant::now);
         if intent != Intent::Create {
-            // SAFETY: an unused buffer is claimed, and this thread took it.
+            // SAFETY: an unused buffer is claimed, and this thread took it (BUFFER-3).
             let read = source.read(key.block(), unsafe { buffer.data_mut(pool.block_size) });
             read.inspect_err(|_| pool.lock().discard(buffer))?;
         }

@@ -1,8 +1,8 @@
 //! A buffer's header, and the slabs that buffers come in.
 //!
-//! A buffer is *unused*, or holds a block that is *clean* or *dirty*. A reader pins it, runs a fence
-//! and looks for `CLAIMED`. Whoever wants it alone sets `CLAIMED`, runs a fence and looks for pins. One
-//! of the two sees the other. A header is reused in place, so a reader checks the key last.
+//! A buffer is *unused*, or holds a block that is *clean* or *dirty*. Any number of readers may pin it, or one thread
+//! may claim it, and neither needs the pool's lock. The BUFFER rules in `docs/protocols.md` say how a pin and a claim
+//! exclude each other.
 
 use std::alloc::Layout;
 use std::ptr::{self, NonNull};
@@ -167,8 +167,8 @@ impl Buffer {
         tried && !withdrawn
     }
 
-    /// Whether it has one of `obstacles`. If so, whoever clears that will wake the pool's sleepers. The
-    /// pool must be locked.
+    /// Whether it has one of `obstacles`. If so, whoever clears that will wake the pool's sleepers. The pool must be
+    /// locked (BUFFER-6).
     pub(super) fn blocks(&self, obstacles: u8) -> bool {
         self.flags() & obstacles != 0 && self.set(WAITED) & obstacles != 0
     }
@@ -195,7 +195,8 @@ impl Buffer {
     /// was admitted, or the claim, or be writing the buffer to its store.
     #[inline(always)]
     pub(super) unsafe fn data(&self, len: usize) -> &[u8] {
-        // SAFETY: the slab has that many initialised bytes for it, and nobody else can have a claim.
+        // SAFETY: the slab has that many initialised bytes for it, and nobody else can have a claim (BUFFER-2,
+        // BUFFER-4).
         self.access.with(|_| unsafe { std::slice::from_raw_parts(self.data.load(Relaxed), len) })
     }
 
@@ -205,7 +206,7 @@ impl Buffer {
     #[inline(always)]
     #[expect(clippy::mut_from_ref, reason = "the claim makes it exclusive")]
     pub(super) unsafe fn data_mut(&self, len: usize) -> &mut [u8] {
-        // SAFETY: as above, and a claim excludes readers.
+        // SAFETY: as above, and a claim excludes readers (BUFFER-1, BUFFER-2).
         self.access.with_mut(|_| unsafe { std::slice::from_raw_parts_mut(self.data.load(Relaxed), len) })
     }
 }

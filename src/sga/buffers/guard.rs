@@ -92,7 +92,7 @@ impl Deref for ReadGuard<'_> {
     type Target = [u8];
     #[inline(always)]
     fn deref(&self) -> &[u8] {
-        // SAFETY: the pin was admitted.
+        // SAFETY: the pin was admitted (BUFFER-1).
         unsafe { self.buffer().data(self.pool.block_size) }
     }
 }
@@ -101,7 +101,7 @@ impl Deref for WriteGuard<'_> {
     type Target = [u8];
     #[inline]
     fn deref(&self) -> &[u8] {
-        // SAFETY: the guard has the claim.
+        // SAFETY: the guard has the claim (BUFFER-3).
         unsafe { self.buffer.data(self.pool.block_size) }
     }
 }
@@ -109,7 +109,7 @@ impl Deref for WriteGuard<'_> {
 impl DerefMut for WriteGuard<'_> {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        // SAFETY: the guard has the claim, and is borrowed mutably.
+        // SAFETY: the guard has the claim, and is borrowed mutably (BUFFER-3).
         unsafe { self.buffer.data_mut(self.pool.block_size) }
     }
 }

@@ -194,7 +194,7 @@ impl<'a> LockedPool<'a> {
     }
 
     pub(super) fn find(&self, key: Key) -> Option<&'a Buffer> {
-        // SAFETY: the lock makes this thread the index's writer, and the index holds buffers.
+        // SAFETY: the lock makes this thread the index's writer, and the index holds buffers (INDEX-1).
         unsafe { self.pool.index.get(key.hash(), |link| Buffer::at(link).key() == key).map(|link| Buffer::at(link)) }
     }
 
@@ -216,7 +216,7 @@ impl<'a> LockedPool<'a> {
     /// Puts a buffer that is on no list at the back of one of the clock's, or where its history says.
     pub(super) fn enlist(&mut self, buffer: &Buffer, list: Option<List>) {
         assert!(buffer.node.list() == List::None);
-        // SAFETY: it is on no list, and a slab is freed only once its buffers have left theirs.
+        // SAFETY: it is on no list, and a slab is freed only once its buffers have left theirs (BUFFER-5).
         unsafe {
             match list {
                 Some(list) => self.state.clock.push(buffer.link(), list),
@@ -235,7 +235,7 @@ impl<'a> LockedPool<'a> {
     pub(super) fn empty(&mut self, buffer: &Buffer) {
         self.delist(buffer);
         if buffer.key() != Key::NONE {
-            // SAFETY: this is the index's writer, and a buffer with a key is in it.
+            // SAFETY: this is the index's writer, and a buffer with a key is in it (INDEX-1).
             unsafe { self.pool.index.remove(buffer.link()) };
             buffer.set_key(Key::NONE);
         }
@@ -258,7 +258,7 @@ impl<'a> LockedPool<'a> {
     /// Gives a key to a buffer from [`LockedPool::take_unused`]. If the index has no room, it is unused again.
     pub(super) fn publish(&mut self, buffer: &Buffer, key: Key) -> bool {
         buffer.set_key(key);
-        // SAFETY: this is the index's writer. The buffer had no key, so it is not in the index.
+        // SAFETY: this is the index's writer. The buffer had no key, so it is not in the index (INDEX-1).
         let inserted = unsafe { self.pool.index.insert(buffer.link(), &self.pool.owner) };
         if !inserted {
             buffer.set_key(Key::NONE);

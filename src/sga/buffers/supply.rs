@@ -113,7 +113,7 @@ impl<'a> LockedPool<'a> {
         loop {
             let mut clean = false;
             let victim = self.state.clock.evict(&self.pool.owner, |link, _| {
-                // SAFETY: the clock holds buffers, and the pool is locked.
+                // SAFETY: the clock holds buffers, and the pool is locked (BUFFER-5).
                 let buffer = unsafe { Buffer::at(link) };
                 clean = buffer.claim(DIRTY);
                 let writable = buffer.flags() & (DIRTY | CLAIMED | WRITING | FAILED | POISONED) == DIRTY;
@@ -154,11 +154,11 @@ impl<'a> LockedPool<'a> {
                 while slab.is_among(&Pins::fenced()) {
                     thread::yield_now();
                 }
-                // SAFETY: they left the index and the lists before the fence, and no lookup has one.
+                // SAFETY: they left the index and the lists before the fence, and no lookup has one (BUFFER-5).
                 unsafe { slab.free() };
             });
         }
-        // SAFETY: the lock makes this thread the index's writer.
+        // SAFETY: the lock makes this thread the index's writer (INDEX-1).
         unsafe { pool.index.trim(&pool.owner) };
         if self.state.slabs.is_empty() {
             self.state.clock.forget();
@@ -197,8 +197,8 @@ impl<'a> LockedPool<'a> {
         let (list, flags) = (self.delist(from), from.flags() & (DIRTY | FAILED | POISONED));
         to.set_key(from.key());
         to.set_redo(from.redo());
-        // SAFETY: this thread has claimed both, and is the index's writer. They have the same key, and
-        // only `from` is in the index.
+        // SAFETY: this thread has claimed both, and is the index's writer. They have the same key, and only `from` is
+        // in the index (BUFFER-3, INDEX-1).
         unsafe {
             to.data_mut(pool.block_size).copy_from_slice(from.data(pool.block_size));
             pool.index.replace(from.link(), to.link());

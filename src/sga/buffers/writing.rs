@@ -64,7 +64,7 @@ impl<'a> LockedPool<'a> {
         let source = self.state.sources[&key.file()].clone();
         self.state.writing += 1;
         let (mut this, outcome) = self.unlocked(|| {
-            // SAFETY: they are being written, so nobody can claim them.
+            // SAFETY: they are being written, so nobody can claim them (BUFFER-4).
             let blocks: Vec<_> =
                 bookkeeping(|| run.iter().map(|buffer| unsafe { buffer.data(pool.block_size) }).collect());
             let redo = run.iter().map(|buffer| buffer.redo()).max().unwrap_or(0);

@@ -130,7 +130,7 @@ impl<K, V> Cache<K, V> {
     /// The pin must be of an entry of this cache that has its value.
     #[inline(always)]
     pub(super) unsafe fn pinned(&self, pin: Pin) -> Pinned<'_, V> {
-        // SAFETY: the caller's promise, and a value is not changed until it is dropped.
+        // SAFETY: the caller's promise, and a value is not changed until it is dropped (FLAG-3).
         unsafe {
             let value = TypedEntry::<K, V>::value(pin.link());
             Pinned::new(pin, value)
@@ -164,7 +164,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
 
     #[inline(always)]
     pub(super) fn lookup(&self, hash: u64, is_key: impl Fn(Link) -> bool) -> Option<Pinned<'_, V>> {
-        // SAFETY: a lookup finds only entries that have their values.
+        // SAFETY: a lookup finds only entries that have their values (FLAG-3).
         self.raw.lookup(hash, is_key).map(|pin| unsafe { self.pinned(pin) })
     }
 

@@ -49,7 +49,7 @@ impl Dispose for EntryHome {
                 unsafe { Owner::free(self.0, self.1) }
             }
         }
-        // SAFETY: the caller gives up an entry of this shape.
+        // SAFETY: the caller gives up an entry of this shape (FLAG-4).
         let flags = unsafe { link.node() }.flags.load(Relaxed);
         if flags & DEPENDS != 0 {
             self.pool.objects.forget(link);

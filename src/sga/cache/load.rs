@@ -81,7 +81,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
             // One scope for the key and the loader, since entering one has a price.
             let scope = self.charges().owner.scope();
             match self.claim(hash, key)? {
-                // SAFETY: it is an entry of this cache, with its value.
+                // SAFETY: it is an entry of this cache, with its value (FLAG-3).
                 LoadTurn::Hit(pin) => return Ok(unsafe { self.pinned(pin) }),
                 LoadTurn::Busy(wait) => wait.block()?,
                 LoadTurn::Won(flight) => {
@@ -147,7 +147,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         let (flight, mut bytes) = loop {
             let (claim, bytes) = self.charges().owner.measure(|| self.claim(hash, key));
             match claim? {
-                // SAFETY: it is an entry of this cache, with its value.
+                // SAFETY: it is an entry of this cache, with its value (FLAG-3).
                 LoadTurn::Hit(pin) => return Ok(unsafe { self.pinned(pin) }),
                 LoadTurn::Busy(mut wait) => poll_fn(|context| wait.poll(context.waker())).await?,
                 LoadTurn::Won(flight) => break (flight, bytes),
@@ -184,7 +184,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         bytes: isize,
     ) -> Result<Pinned<'_, V>, LoadError<E>> {
         let entry = loaded.map_err(LoadError::Loader)?;
-        // SAFETY: the flight holds an entry of this type, whose value nobody reads before it lands.
+        // SAFETY: the flight holds an entry of this type, whose value nobody reads before it lands (FLAG-2, FLAG-5).
         unsafe {
             let stated = flight.run(|| self.stated_weight(TypedEntry::<K, V>::key(flight.link()), &entry));
             let weight = stated.unwrap_or((bytes.max(0) as usize).max(self.raw.bare_weight));

@@ -67,7 +67,7 @@ impl<V: ?Sized> Deref for Pinned<'_, V> {
     type Target = V;
     #[inline(always)]
     fn deref(&self) -> &V {
-        // SAFETY: the pin keeps the entry from being disposed of.
+        // SAFETY: the pin keeps the entry from being disposed of (RETIRE-2, RETIRE-3).
         unsafe { self.value.as_ref() }
     }
 }

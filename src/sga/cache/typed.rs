@@ -47,7 +47,7 @@ impl<K, V> TypedEntry<K, V> {
     /// `link` must head an entry of this type, which stays allocated for `'a`.
     #[inline(always)]
     pub(super) unsafe fn key<'a>(link: Link) -> &'a K {
-        // SAFETY: the caller's promise, and a key is never changed.
+        // SAFETY: the caller's promise, and a key is never changed (FLAG-2).
         unsafe { &(*link.0.cast::<Self>().as_ptr()).key }
     }
 

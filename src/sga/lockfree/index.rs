@@ -3,6 +3,8 @@
 //! A bucket is one cache line: seven nodes, a byte of each one's hash, and two counts of the nodes
 //! that passed it because it was full. So nodes never move and removal leaves no tombstone. A table is
 //! replaced whole, and the writer waits for its readers, who are never in it for long.
+//!
+//! The INDEX rules in `docs/protocols.md` state the protocol.
 
 use std::alloc::Layout;
 use std::ptr::{self, NonNull};
@@ -214,7 +216,7 @@ impl Index {
         self.find_among_several(reader, hash, is_it)
     }
 
-    /// Nodes never move within a table, so a search can go on after the way that it last tried.
+    /// Nodes never move within a table, so a search can go on after the way that it last tried (INDEX-5).
     #[inline(never)]
     fn find_among_several(&self, reader: &Reader, hash: u64, mut is_it: impl FnMut(&Pin) -> bool) -> Option<Pin> {
         let mut tried = None;
@@ -237,14 +239,15 @@ impl Index {
         }
     }
 
-    /// Runs `look`, which must not wait or drop a pin, on the table. `None` if that is being replaced.
+    /// Runs `look`, which must not wait or drop a pin, on the table. `None` if that is being replaced (INDEX-3,
+    /// INDEX-4).
     #[inline(always)]
     fn enter<R>(&self, reader: &Reader, look: impl FnOnce(IndexTable<'_>) -> R) -> Option<R> {
         let start = self.table.load(Relaxed);
         reader.record.table.store(start.cast(), Release);
         reader::fence();
         let current = self.table.load(Acquire);
-        // SAFETY: the table was current after the record named it, so its writer waits for us.
+        // SAFETY: the table was current after the record named it, so its writer waits for us (INDEX-3).
         let found = (current == start).then(|| look(unsafe { IndexTable::at(current) }));
         reader.record.table.store(ptr::null_mut(), Release);
         found
@@ -254,7 +257,7 @@ impl Index {
     /// For the writer, who must not resize while the result lives.
     #[inline(always)]
     unsafe fn table(&self) -> IndexTable<'_> {
-        // SAFETY: only the writer frees a table.
+        // SAFETY: only the writer frees a table (INDEX-1).
         unsafe { IndexTable::at(self.table.load(Relaxed)) }
     }
 
@@ -277,7 +280,7 @@ impl Index {
         unsafe { self.table() }.links()
     }
 
-    /// Publishes a node. False if the table is full and `owner` has no room for a larger one.
+    /// Publishes a node. False if the table is full and `owner` has no room for a larger one (INDEX-2).
     ///
     /// # Safety
     /// For the writer. The node must be in no index.
@@ -350,8 +353,8 @@ impl Index {
             return false;
         };
         let (start, old) = (start.cast::<Bucket>().as_ptr(), self.table.load(Relaxed));
-        // SAFETY: the block holds the length and the buckets, and is ours until it is published. The
-        // caller is the writer, so the old table and its nodes are allocated.
+        // SAFETY: the block holds the length and the buckets, and is ours until it is published. The caller is the
+        // writer, so the old table and its nodes are allocated (INDEX-1).
         unsafe {
             start.cast::<Head>().write(Head { buckets, generation: IndexTable::at(old).1.generation + 1 });
             for at in 1..=buckets {
@@ -369,7 +372,7 @@ impl Index {
                     thread::yield_now();
                 }
             }
-            // SAFETY: its last reader has left, and no other can enter.
+            // SAFETY: its last reader has left, and no other can enter (INDEX-3).
             unsafe { free(old) };
         }
         true

@@ -1,4 +1,6 @@
 //! A pin, which keeps a node from being disposed of.
+//!
+//! The PIN rules in `docs/protocols.md` say when a pin holds its node.
 
 use std::ptr::{self, NonNull};
 
@@ -46,7 +48,7 @@ impl Pin {
     pub(crate) unsafe fn new(reader: &super::Reader, link: Link) -> Self {
         match reader.slot() {
             (slot, true) => Self::announce(slot, link),
-            // SAFETY: the caller's promise.
+            // SAFETY: the caller's promise (PIN-4).
             _ => unsafe { Self::count(link) },
         }
     }
@@ -63,7 +65,7 @@ impl Pin {
 
     /// Another pin of the node, which is counted in it and so takes up no slot.
     pub(crate) fn counted(&self) -> Self {
-        // SAFETY: this pin holds the node.
+        // SAFETY: this pin holds the node (PIN-4).
         unsafe { Self::count(self.link) }
     }
 
@@ -86,7 +88,7 @@ impl Pin {
 
     #[inline(always)]
     pub(crate) fn node(&self) -> &Node {
-        // SAFETY: this pin holds the node.
+        // SAFETY: this pin holds the node (PIN-2, PIN-3).
         unsafe { self.link.node() }
     }
 }
@@ -105,7 +107,7 @@ impl Drop for Pin {
 
 #[inline(never)]
 fn uncount(link: Link) {
-    // SAFETY: the count that is given up holds the node until then.
+    // SAFETY: the count that is given up holds the node until then (PIN-5).
     if unsafe { link.node() }.holds.fetch_sub(1, AcqRel) == WATCHED | 1 {
         retire::settle(link);
     }

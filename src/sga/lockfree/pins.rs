@@ -17,8 +17,8 @@ pub(super) const WATCHED: u32 = 1 << 31;
 pub(crate) struct Pins(Vec<Link>);
 
 impl Pins {
-    /// Has every pin that was taken before the call. So a node that was unlinked before the call,
-    /// and is not among them, is the caller's alone. It may cost a system call.
+    /// Has every pin that was taken before the call. So a node that was unlinked before the call, and is not among
+    /// them, is the caller's alone. It may cost a system call (PIN-3).
     pub(crate) fn fenced() -> Self {
         reader::fence_readers();
         Self::unfenced()
@@ -53,8 +53,8 @@ impl Pins {
         Self(links)
     }
 
-    /// Whether `node` was in a slot, or has a counted pin now. A pin moves only from a slot to the
-    /// count, so looking in this order misses none.
+    /// Whether `node` was in a slot, or has a counted pin now. A pin moves only from a slot to the count, so looking in
+    /// this order misses none (PIN-5).
     #[inline]
     pub(crate) fn hold(&self, node: &Node) -> bool {
         self.0.binary_search(&Link(node.into())).is_ok() || node.holds.load(Acquire) & !WATCHED != 0

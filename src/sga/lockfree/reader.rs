@@ -1,8 +1,7 @@
 //! Each thread's record of what it is reading, and the fences that make it visible.
 //!
-//! A reader stores an address in its record, runs [`fence`], and checks that the address is still
-//! published. A writer unpublishes it, runs [`fence_readers`], and looks at every record. One of the
-//! two must see the other's store.
+//! A reader announces a node or a table in its record before it uses it, and a writer looks at every record before it
+//! frees one. The PIN and INDEX rules in `docs/protocols.md` state the protocol.
 
 use std::cell::Cell;
 use std::marker::PhantomData;
@@ -66,14 +65,14 @@ impl Drop for AtExit {
 }
 
 pub(super) fn records() -> impl Iterator<Item = &'static ReaderRecord> {
-    // SAFETY: records are leaked, and published whole.
+    // SAFETY: records are leaked, and published whole (PIN-1).
     std::iter::successors(unsafe { NEWEST.load(Acquire).as_ref() }, |record| record.next)
 }
 
 impl ReaderRecord {
     fn take() -> &'static Self {
         READERS.fetch_add(1, Relaxed);
-        // Pairs with the fence of a writer that finds itself alone.
+        // Pairs with the fence of a writer that finds itself alone (PIN-7).
         atomic::fence(SeqCst);
         let free = records().find(|record| !record.taken.load(Relaxed) && !record.taken.swap(true, Acquire));
         free.unwrap_or_else(Self::add)
@@ -90,7 +89,7 @@ impl ReaderRecord {
         loop {
             let next = records().next();
             let expected = next.map_or(ptr::null_mut(), |next| ptr::from_ref(next).cast_mut());
-            // SAFETY: the record is ours until it is published, and is then only shared.
+            // SAFETY: the record is ours until it is published, and is then only shared (PIN-1).
             unsafe {
                 ((*record).next, (*record).number) = (next, next.map_or(0, |next| next.number + 1));
                 if NEWEST.compare_exchange(expected, record, Release, Relaxed).is_ok() {
@@ -160,7 +159,7 @@ impl Drop for Reader {
     }
 }
 
-/// Who pays for the fences. It only ever moves down this list.
+/// Who pays for the fences. It only ever moves down this list (PIN-6).
 static FENCES: AtomicU8 = AtomicU8::new(WRITERS);
 const WRITERS: u8 = 0;
 const CHANGING: u8 = 1;
@@ -180,7 +179,7 @@ fn full_fence() {
     atomic::fence(SeqCst);
 }
 
-/// The writer's half of [`fence`]. It is cheap while no other thread has a record.
+/// The writer's half of [`fence`]. It is cheap while no other thread has a record (PIN-7).
 pub(super) fn fence_readers() {
     atomic::fence(SeqCst);
     if READERS.load(Acquire) != usize::from(MINE.with(Cell::get).is_some()) {

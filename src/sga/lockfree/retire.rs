@@ -1,5 +1,7 @@
 //! Disposing of nodes that were unlinked. A batch shares one fence. A node that is still pinned
 //! becomes a *straggler*, and its last pin disposes of it.
+//!
+//! The RETIRE rules in `docs/protocols.md` state the protocol.
 
 use std::any::Any;
 use std::collections::BTreeMap;
@@ -65,7 +67,7 @@ impl Retired {
     pub(crate) fn append(&mut self, other: Self) {
         let Some((head, tail)) = other.ends else { return };
         let first = self.ends.map_or(head, |(first, last)| {
-            // SAFETY: the chain owns its nodes.
+            // SAFETY: the chain owns its nodes (RETIRE-1).
             unsafe { last.node() }.next.set(Some(head));
             first
         });
@@ -82,19 +84,19 @@ impl Retired {
         let pins = Pins::fenced();
         let (mut next, mut pinned, mut outcome) = (Some(first), Vec::new(), FirstPanic(None));
         while let Some(link) = next {
-            // SAFETY: the chain owns its nodes.
+            // SAFETY: the chain owns its nodes (RETIRE-1).
             let node = unsafe { link.node() };
             next = node.next.get();
             match pins.hold(node) {
                 true => bookkeeping(|| pinned.push(link)),
-                // SAFETY: it was unlinked before the fence, and nothing pins it.
+                // SAFETY: it was unlinked before the fence, and nothing pins it (PIN-3, RETIRE-2).
                 false => outcome.run(|| unsafe { home.dispose(link) }),
             }
         }
         if !pinned.is_empty() {
             outcome.settle(|stragglers| {
                 for &link in &pinned {
-                    // SAFETY: no pin can dispose of it before it is in the map.
+                    // SAFETY: no pin can dispose of it before it is in the map (RETIRE-3).
                     let node = unsafe { link.node() };
                     node.holds.fetch_or(WATCHED, AcqRel);
                     home.straggling(node.weight() as isize);
@@ -127,7 +129,7 @@ impl FirstPanic {
             stragglers.review(suspects)
         });
         for (link, home) in free {
-            // SAFETY: it was retired before a fence, nothing pins it, and this thread took it out.
+            // SAFETY: it was retired before a fence, nothing pins it, and this thread took it out (RETIRE-3).
             unsafe {
                 home.straggling(-(link.node().weight() as isize));
                 // A pin may go inside a loader, whose weight this must not lower.
@@ -161,13 +163,13 @@ impl Stragglers {
             if !newly_marked {
                 break pins;
             }
-            // A pin that is still there after this will see its mark when it goes.
+            // A pin that is still there after this will see its mark when it goes (RETIRE-4).
             reader::fence_everyone();
             suspects.append(&mut self.in_slots);
         };
         let take = |suspect| {
             let (link, _) = self.homes.get_key_value(&suspect)?;
-            // SAFETY: a node in the map is allocated.
+            // SAFETY: a node in the map is allocated (RETIRE-3, RETIRE-5).
             if pins.hold(unsafe { link.node() }) { None } else { self.homes.remove_entry(&suspect) }
         };
         suspects.into_iter().filter_map(take).collect()

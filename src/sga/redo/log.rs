@@ -209,7 +209,7 @@ impl Log {
             done.bytes += (batch.parts[0].len() + batch.parts[1].len()) as u64;
             sink.write(batch)
         };
-        // SAFETY: this thread has the turn, and there is none after a failure or a panic.
+        // SAFETY: this thread has the turn, and there is none after a failure or a panic (RING-1).
         let last = unsafe {
             match job {
                 Job::Resize(bytes) => return self.ring.replace(bytes, write).map(Ok),
@@ -231,7 +231,7 @@ impl Log {
     pub(crate) fn run(&self) {
         let mut state = self.state.lock();
         while !state.stopped && state.failure.is_none() {
-            // Either the next appender sees this, or this thread sees its entry.
+            // Either the next appender sees this, or this thread sees its entry (RING-6).
             self.rouse_at.store(0, SeqCst);
             let pending = self.ring.pending();
             if pending == 0 {

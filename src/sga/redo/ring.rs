@@ -7,6 +7,8 @@
 //!
 //! An entry is never split. One that does not fit before the end starts the next lap, and the gap
 //! is skipped.
+//!
+//! The RING rules in `docs/protocols.md` state the protocol.
 
 use std::cell::Cell;
 
@@ -87,7 +89,7 @@ pub(super) struct Ring {
     bytes: UnsafeCell<SharedBytes>,
 }
 
-// SAFETY: the cell is read under a latch or by the drainer, and written by the drainer under all latches.
+// SAFETY: the cell is read under a latch or by the drainer, and written by the drainer under all latches (RING-5).
 unsafe impl Sync for Ring {}
 
 impl Ring {
@@ -115,7 +117,7 @@ impl Ring {
     /// The caller must hold a latch, or be the drainer, while it uses the result.
     #[inline]
     unsafe fn bytes(&self) -> &SharedBytes {
-        // SAFETY: the caller's promise keeps `replace` away.
+        // SAFETY: the caller's promise keeps `replace` away (RING-5).
         self.bytes.with(|bytes| unsafe { &*bytes })
     }
 
@@ -157,8 +159,8 @@ impl Ring {
         let _latch = self.latch();
         let (len, capacity) = (FRAME + entry.len(), self.capacity());
         loop {
-            // In this order, the tail is no older than the one that the head's last mover saw. And the
-            // head cannot come round to the same value: the drainer would have to pass this latch.
+            // In this order, the tail is no older than the one that the head's last mover saw. And the head cannot come
+            // round to the same value: the drainer would have to pass this latch (RING-2, RING-4).
             let head = RingPosition(self.head.0.load(Acquire));
             let tail = RingPosition(self.tail.load(Acquire));
             let after = head.after(len, tail, capacity)?;
@@ -170,8 +172,8 @@ impl Ring {
                 self.lap_end.store(head.offset(), Relaxed);
             }
             let sequence = after.sequence(self.drained.load(Relaxed));
-            // SAFETY: the room was free, and moving the head made it this thread's. The drainer stays
-            // out until the latch is released.
+            // SAFETY: the room was free, and moving the head made it this thread's. The drainer stays out until the
+            // latch is released (RING-2, RING-3, RING-4).
             let room = unsafe { self.bytes().get_mut(after.offset() - len..after.offset()) };
             room[..FRAME].copy_from_slice(&frame.encode(sequence));
             room[FRAME..].copy_from_slice(entry);
@@ -189,7 +191,7 @@ impl Ring {
         bypass: Option<(Frame, &[u8])>,
         write: impl FnMut(Batch<'_>) -> Result<(), E>,
     ) -> Result<u64, E> {
-        // SAFETY: the caller's promise, and the latches are passed.
+        // SAFETY: the caller's promise, and the latches are passed (RING-1, RING-3).
         unsafe { self.hand_over(bypass, || self.latches.iter().for_each(|latch| drop(latch.0.lock())), write) }
     }
 
@@ -204,12 +206,12 @@ impl Ring {
     ) -> Result<u64, E> {
         assert!(bytes.len() <= CAPACITY_MAX);
         let _latches: Vec<_> = self.latches.iter().map(|latch| latch.0.lock()).collect();
-        // SAFETY: the caller's promise, and no appender holds a latch.
+        // SAFETY: the caller's promise, and no appender holds a latch (RING-3).
         let last = unsafe { self.hand_over(None, || (), write) }?;
         self.head.0.store(last << 32, Release);
         self.tail.store(last << 32, Release);
         self.capacity.store(bytes.len(), Relaxed);
-        // SAFETY: this is the drainer, and it holds every latch.
+        // SAFETY: this is the drainer, and it holds every latch (RING-5).
         self.bytes.with_mut(|old| unsafe { *old = bytes });
         Ok(last)
     }
@@ -234,8 +236,8 @@ impl Ring {
                 true => [tail.offset()..head.offset(), 0..0],
                 false => [tail.offset()..self.lap_end.load(Relaxed), 0..head.offset()],
             };
-            // SAFETY: whoever took room before `head` has left its latch, and nobody gets that room
-            // again until the tail has moved.
+            // SAFETY: whoever took room before `head` has left its latch, and nobody gets that room again until the
+            // tail has moved (RING-3, RING-4).
             let parts = ranges.map(|range| unsafe { self.bytes().get(range) });
             write(Batch { parts, first: drained + 1, count: (last - drained) as usize })?;
         }
