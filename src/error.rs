@@ -37,11 +37,11 @@ pub enum ErrorKind {
     OutOfMemory,
     /// An argument or a parameter cannot be used.
     InvalidInput,
-    /// The call does not fit the state of the thing that it was made on.
+    /// The call is not possible in the present state, as when a session has been closed.
     InvalidState,
     /// A file operation failed. [`std::error::Error::source`] has the cause.
     Io,
-    /// Stored data, or the allocator's own books, are damaged.
+    /// Stored data, or the allocator's own records, are damaged.
     Corrupt,
 }
 
@@ -102,6 +102,16 @@ impl Error {
     }
 
     /// The request, the limit and the largest holders, if a limit on memory was the cause.
+    ///
+    /// ```
+    /// use granule::MIB;
+    ///
+    /// let area = granule::instance().work_area("join").limit(MIB).open()?;
+    /// let error = area.reserve(2 * MIB).unwrap_err();
+    /// let shortage = error.shortage().unwrap();
+    /// assert_eq!((shortage.requested, shortage.limit), (2 * MIB, MIB));
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     pub fn shortage(&self) -> Option<&Shortage> {
         self.0.shortage.as_ref()
     }

@@ -37,10 +37,17 @@ impl Granule {
         heap::is_global()
     }
 
-    /// Turns the background thread on or off, as `GRANULE_BACKGROUND` does at the start.
+    /// Turns granule's background thread on or off, as the variable `GRANULE_BACKGROUND` does at the start.
     ///
-    /// Without it, an idle process keeps its free memory until [`Instance::trim`](crate::Instance::trim),
-    /// and a cache gives way only when it is next used.
+    /// That thread returns idle memory to the system, and shrinks the caches under pressure. Without it, an idle
+    /// process keeps its free memory until you call [`Instance::trim`](crate::Instance::trim), and a cache shrinks only
+    /// when it is next used.
+    ///
+    /// ```
+    /// granule::Granule::set_background(false);
+    /// // Later, when the program is about to go idle:
+    /// granule::instance().trim();
+    /// ```
     pub fn set_background(enabled: bool) {
         heap::startup();
         heap::set_background(enabled);

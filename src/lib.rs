@@ -12,19 +12,29 @@
 //! }
 //! ```
 //!
-//! That one line is all that a program needs for the speed. The rest is there when it wants to know, or
-//! to bound, where its memory goes. Caches, sessions, pools and work areas are opened from an
-//! [`Instance`], each by a builder.
+//! The `#[global_allocator]` line is all that a program needs for the speed. The rest of the crate is for a program
+//! that wants to know where its memory goes, or to bound it. An [`Instance`] is one memory budget, and you open caches,
+//! sessions, pools and work areas from it, each with a builder. An [`Arena`] needs no instance.
 //!
 //! | to | use |
 //! |---|---|
 //! | Set one target, and perhaps a limit | [`instance()`], [`Config`] |
-//! | Keep what is dear to make again, for as long as there is room | [`Cache`] |
+//! | Keep values that are costly to make again, for as long as there is room | [`Cache`] |
 //! | Measure and limit one request, on whichever threads it runs | [`Session`] |
-//! | Sort, join or group more than fits | [`Sorter`], [`Partitioner`], or a [`WorkArea`] of your own |
-//! | Make many small things that die together | [`Arena`] |
+//! | Sort, join or group more data than fits in memory | [`Sorter`], [`Partitioner`], or a [`WorkArea`] of your own |
+//! | Allocate many small values, and free them all at once | [`Arena`] |
 //! | Set room aside for a subsystem | [`Pool`] |
 //! | See where the memory is | [`Report`] |
+//!
+//! # The parts of the budget
+//!
+//! The model is that of Oracle Database, and the parameters and reports use three of its names.
+//!
+//! | name | stands for | holds |
+//! |---|---|---|
+//! | SGA | System Global Area | What all threads share: the caches, the pools, and the storage buffers |
+//! | PGA | Program Global Area | Private memory: the threads, the work areas, and dedicated sessions |
+//! | UGA | User Global Area | The memory of one [`Session`]. It counts inside the SGA or the PGA. |
 //!
 //! # Features
 //!
@@ -35,7 +45,7 @@
 //! | `storage` | The `storage` module: a buffer cache and a redo buffer |
 //! | `tower` | `SessionLayer`, which gives each request a session |
 //! | `bumpalo` | `WorkArea::with_bump` |
-//! | `serde`, `metrics` | `Serialize` for [`Report`], and `Report::publish` |
+//! | `serde`, `metrics` | `Serialize` for [`Report`] and for the counters, and `Report::publish` |
 //! | `allocator-api2-04`, `nightly` | The `Allocator` trait of allocator-api2 0.4, and of the standard library |
 //! | `checked` | Aborts on a double free, a wrong layout, a foreign pointer and a write after free. It is slow. |
 #![cfg_attr(feature = "nightly", feature(allocator_api))]

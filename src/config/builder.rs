@@ -21,8 +21,8 @@ use crate::error::{Error, ErrorKind};
 /// # Ok::<(), granule::Error>(())
 /// ```
 ///
-/// It parses from, and prints as, the text of a parameter file. For a size whose default is none, 0
-/// means none, unless it is a limit or a quota.
+/// A `Config` parses from the text of a parameter file, and prints as such text. Some sizes are unset by default.
+/// Giving 0 for one of those unsets it again, unless it is a limit or a quota.
 #[derive(Clone, PartialEq, Eq)]
 #[must_use]
 pub struct Config {
@@ -55,12 +55,20 @@ impl Config {
     /// What one takes on the heap.
     pub(crate) const BYTES: usize = size_of::<[Option<Value>; COUNT]>();
 
-    /// No settings: a new instance gets the defaults, and a running one stays as it is.
+    /// A `Config` with no parameter set. With it, a new instance gets the defaults, and a running one stays as it is.
     pub fn new() -> Self {
         Self { values: Box::new([const { None }; COUNT]) }
     }
 
     /// Sets a parameter by its name, as a line of a file would. The value `default` undoes a setting.
+    ///
+    /// ```
+    /// use granule::{Config, MIB};
+    ///
+    /// assert_eq!(Config::new().set("memory_target", "512M")?, Config::new().target(512 * MIB));
+    /// assert!(Config::new().set("memory_target", "plenty").is_err());
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// If there is no such parameter, or the value does not suit it.
@@ -69,7 +77,14 @@ impl Config {
         Ok(self.with(id, parse(id, value).map_err(invalid)?))
     }
 
-    /// The value of a parameter as a file would have it, if it is set.
+    /// The value of a parameter, written as in a parameter file. `None` if it is not set, or if no parameter has this
+    /// name.
+    ///
+    /// ```
+    /// let config = granule::Config::new().target(64 * granule::MIB);
+    /// assert_eq!(config.get("memory_target").unwrap(), "64 MiB");
+    /// assert_eq!(config.get("memory_limit"), None);
+    /// ```
     pub fn get(&self, name: &str) -> Option<String> {
         self.text(Id::find(name).ok()?)
     }

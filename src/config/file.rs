@@ -93,8 +93,17 @@ fn parse_lines(text: &str) -> Result<Config, String> {
 impl Config {
     /// Reads a file of `name = value` lines, in UTF-8 or UTF-16.
     ///
+    /// ```
+    /// # let path = std::env::temp_dir().join(format!("granule-config-{}", std::process::id()));
+    /// std::fs::write(&path, "# The budget of the service\nmemory_target = 512M\n")?;
+    /// let config = granule::Config::from_file(&path)?;
+    /// granule::instance().configure(config)?;
+    /// # std::fs::remove_file(path)?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
     /// # Errors
-    /// If the file cannot be read or is over 1 MiB, or with the line that is wrong.
+    /// If the file cannot be read or is over 1 MiB, or if a line is wrong. The error then names that line.
     #[doc(alias = "PFILE")]
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, Error> {
         Self::read(path.as_ref())

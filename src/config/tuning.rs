@@ -12,10 +12,10 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Tuning {
-    /// One target, traded between the SGA and the PGA.
+    /// The instance has one target, and the tuner moves memory between the SGA and the PGA.
     #[doc(alias = "AMM")]
     Automatic,
-    /// An SGA target that its components trade among themselves, and a PGA target.
+    /// The SGA and the PGA each have a target, and the tuner moves memory only among the SGA's components.
     #[doc(alias = "ASMM")]
     SharedAutomatic,
     /// Each component keeps its size.

@@ -14,6 +14,15 @@ impl Config {
     /// How work areas get their sizes, unless their session or their builder says otherwise.
     ///
     /// The parameters are `work_area_policy`, `work_area_size` and `work_area_retained_size`.
+    ///
+    /// ```
+    /// use granule::{Config, Instance, MIB, WorkAreaPolicy};
+    ///
+    /// let policy = WorkAreaPolicy::Manual { size: 8 * MIB, retained: MIB };
+    /// let memory = Instance::new(Config::new().work_area_policy(policy))?;
+    /// assert_eq!(memory.work_area("order by").open()?.grant(), 8 * MIB);
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     #[doc(alias = "WORKAREA_SIZE_POLICY")]
     pub fn work_area_policy(self, policy: WorkAreaPolicy) -> Self {
         let WorkAreaPolicy::Manual { size, retained } = policy else {
@@ -46,8 +55,15 @@ impl Instance {
         self.change(|| changes, true)
     }
 
-    /// The parameters that were set, with the target, the mode and the other defaults that are plain
-    /// values. It prints as a parameter file.
+    /// The parameters in effect: those that were set, and also the target, the tuning mode and the other defaults that
+    /// are plain values. The result prints as a parameter file.
+    ///
+    /// ```
+    /// let memory = granule::instance();
+    /// memory.set_target(256 * granule::MIB)?;
+    /// assert_eq!(memory.config().get("memory_target").unwrap(), "256 MiB");
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     #[doc(alias = "V$PARAMETER")]
     pub fn config(&self) -> Config {
         bookkeeping(|| self.0.settings.lock().in_effect())

@@ -26,10 +26,11 @@ use crate::sync::Lock;
 use crate::uga::Areas;
 use crate::{heap, os, reservoir};
 
-/// One memory budget. The process has one, [`instance`], and a tenant, a library or a test can make
-/// its own, which counts in the process's too.
+/// One memory budget. The process has one, which [`instance`] returns. A tenant, a library or a test can make its own
+/// with [`Instance::new`], and what that holds also counts in the process's instance.
 ///
-/// Passing the *target* makes caches shrink and work areas spill. Only the *limit* refuses.
+/// An instance has a *target* and may have a *limit*. When it passes the target, caches shrink and work areas spill,
+/// but no allocation fails. Past the limit, allocations are refused.
 ///
 /// ```
 /// use granule::MIB;
@@ -40,7 +41,8 @@ use crate::{heap, os, reservoir};
 /// # Ok::<(), granule::Error>(())
 /// ```
 ///
-/// A clone is another handle to the same instance. What was opened from it may outlive it.
+/// A clone is another handle to the same instance. The caches, sessions, pools and work areas that you open from an
+/// instance may outlive it.
 #[derive(Clone)]
 pub struct Instance(Arc<Parts>);
 
@@ -78,7 +80,18 @@ pub fn instance() -> &'static Instance {
 }
 
 impl Instance {
-    /// Makes a budget of its own. It needs no `#[global_allocator]`, and reads no `GRANULE_*` variable.
+    /// Makes an instance with a budget of its own, which also counts in the process's. It works under any global
+    /// allocator, and reads no `GRANULE_*` variable.
+    ///
+    /// ```
+    /// use granule::{Config, Instance, MIB};
+    ///
+    /// let tenant = Instance::new(Config::new().name("acme").target(64 * MIB))?;
+    /// let arena = tenant.work_area("report").open()?.arena();
+    /// arena.alloc_slice_fill_copy(MIB, 0u8);
+    /// assert!(tenant.used() >= MIB && granule::instance().used() >= MIB);
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// If a setting cannot be used, or the settings contradict each other.
@@ -121,10 +134,19 @@ impl Instance {
         self.0.account.target().min(self.0.account.limit())
     }
 
-    /// Sets the target. Caches give way before this returns.
+    /// Sets the target. If the instance holds more than that, its caches shrink before this returns.
+    ///
+    /// ```
+    /// use granule::MIB;
+    ///
+    /// let memory = granule::instance();
+    /// memory.set_target(256 * MIB)?;
+    /// assert_eq!(memory.target(), 256 * MIB);
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
-    /// If it is 0, or less than the sizes that parameters give to the SGA and the PGA, or more than the
+    /// If `bytes` is 0, or is less than the sizes that the parameters give to the SGA and the PGA, or is more than the
     /// system lets the process [lock](Config::lock_memory).
     #[doc(alias = "MEMORY_TARGET")]
     pub fn set_target(&self, bytes: usize) -> Result<(), Error> {
@@ -142,8 +164,18 @@ impl Instance {
     /// At the process's limit the global allocator returns null. `try_reserve` turns that into an
     /// error, and most other allocations abort the program.
     ///
+    /// ```
+    /// use granule::{Config, Instance, MIB};
+    ///
+    /// let tenant = Instance::new(Config::new())?;
+    /// tenant.set_limit(8 * MIB)?;
+    /// let arena = tenant.work_area("report").open()?.arena();
+    /// assert!(arena.try_alloc_slice_fill_copy(16 * MIB, 0u8).is_err());
+    /// # Ok::<(), granule::Error>(())
+    /// ```
+    ///
     /// # Errors
-    /// If it is 0.
+    /// If `bytes` is 0.
     #[doc(alias = "MEMORY_MAX_TARGET")]
     pub fn set_limit(&self, bytes: usize) -> Result<(), Error> {
         self.change(|| Config::new().limit(bytes), false)
@@ -155,7 +187,15 @@ impl Instance {
         debug_assert!(removed.is_ok(), "no setting rests on the limit");
     }
 
-    /// Returns all free memory to the system now, without waiting for it to age. It evicts nothing.
+    /// Returns all free memory to the system now. Otherwise that happens once the memory has been unused for a while.
+    /// It evicts nothing from the caches.
+    ///
+    /// ```
+    /// let memory = granule::instance();
+    /// drop(granule::Arena::with_capacity(8 * granule::MIB));
+    /// memory.trim();
+    /// println!("{} free bytes are still resident", memory.report().heap.free);
+    /// ```
     pub fn trim(&self) {
         self.0.areas.pga.trim();
         heap::trim();
@@ -163,6 +203,13 @@ impl Instance {
 
     /// Walks every page of the process, and checks it against the accounts. It is for tests: other
     /// threads must be idle, and not inside an `enter`.
+    ///
+    /// ```
+    /// let session = granule::instance().session("alice").open()?;
+    /// drop(granule::allocator_api2::boxed::Box::new_in(7, &session));
+    /// granule::instance().verify()?;
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// [`ErrorKind::Corrupt`], with the first difference found.

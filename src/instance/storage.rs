@@ -11,8 +11,8 @@ impl Instance {
         BufferCache::new(&sga.account, &self.0.sizes, &sga.storage)
     }
 
-    /// Starts to describe a [`RedoBuffer`](crate::storage::RedoBuffer) that drains to `sink`. The name
-    /// stands in reports.
+    /// Returns a builder for a [`RedoBuffer`](crate::storage::RedoBuffer) that hands its entries to `sink`. The name
+    /// appears in reports.
     pub fn redo_buffer<'a>(&'a self, name: &'a str, sink: impl RedoSink) -> RedoBufferBuilder<'a> {
         RedoBufferBuilder::new(&self.0.areas.sga.account, &self.0.sizes, name, heap::outside(|| Box::new(sink)))
     }

@@ -5,7 +5,16 @@ use crate::heap;
 use crate::views::Report;
 
 impl Instance {
-    /// A snapshot of where the memory is. It prints as tables.
+    /// Takes a snapshot of where the instance's memory is. The report prints as tables.
+    ///
+    /// ```
+    /// let memory = granule::instance();
+    /// let _session = memory.session("alice").open()?;
+    /// let report = memory.report();
+    /// assert_eq!(report.sessions[0].name, "alice");
+    /// println!("{report}");
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     pub fn report(&self) -> Report {
         let parts = &*self.0;
         heap::bookkeeping(|| {

@@ -49,7 +49,7 @@ pub struct WorkAreaStats {
     pub spilled: u64,
     /// The temp space that it holds now.
     pub temp_used: u64,
-    /// How it would count if it closed now.
+    /// How often its data has gone through temp space so far.
     pub passes: Passes,
 }
 
@@ -95,11 +95,11 @@ pub struct PgaStats {
 #[non_exhaustive]
 #[doc(alias = "V$SORT_SEGMENT")]
 pub struct TempStats {
-    /// The extents in use.
+    /// The bytes of the temp files that hold spilled data now.
     pub used: u64,
     /// The most that `used` has been.
     pub peak: u64,
-    /// The most that the files may extend to together, if there is a quota.
+    /// The greatest length that the temp files may have together, if there is a quota.
     pub quota: Option<u64>,
     /// All that has ever been written.
     pub spilled: u64,
@@ -124,7 +124,7 @@ pub struct TempFolderStats {
     pub path: PathBuf,
     /// The bytes of its file that are in use.
     pub used: u64,
-    /// The bytes that its file has extended to.
+    /// The length of its file, with the parts that are free.
     pub size: u64,
     /// Whether it is known to be in RAM, as on tmpfs, where spilling frees no memory.
     pub in_memory: bool,

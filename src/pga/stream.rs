@@ -10,7 +10,7 @@ use crate::error::Error;
 use crate::units::KIB;
 
 const BUFFER: usize = 32 * KIB - 8;
-/// The bytes that a reader has inside itself, for [`BufRead::fill_buf`] to lend while the area has no room for a buffer.
+/// The bytes that a reader has inside itself, which `fill_buf` lends while the area has no room for a buffer.
 const FALLBACK: usize = 256;
 
 /// Gives a stream its buffer if the limits leave room. It works without one, since spilling is the
@@ -86,7 +86,8 @@ static_assertions::assert_impl_all!(SpillWriter: Send, Sync);
 static_assertions::assert_impl_all!(SpillReader: Send, Sync);
 
 impl WorkArea {
-    /// Starts a segment of temp space. It takes none until it is written to.
+    /// Starts a stream of bytes in temp space, for an operator of your own to spill to. The stream takes no space until
+    /// you write to it. [`SpillWriter`] has an example.
     pub fn spill(&self) -> SpillWriter {
         SpillWriter { segment: self.segment(), buffer: AreaVec::new_in(self.clone()) }
     }
@@ -107,7 +108,8 @@ impl SpillWriter {
         self.segment.append(&self.buffer).map(|()| self.buffer.clear())
     }
 
-    /// Ends the writing, and gives a reader at the start. It holds no memory until it is read.
+    /// Ends the writing, and returns a reader that stands at the first byte. The reader allocates no buffer until it is
+    /// first read.
     ///
     /// # Errors
     /// If the last bytes cannot be written: the quota or the disk is full, or a folder is missing.

@@ -22,13 +22,13 @@ pub struct ComponentSize {
     pub size: usize,
     /// The bytes that it holds.
     pub used: usize,
-    /// The size under which it is never taken.
+    /// The size below which it is never shrunk.
     pub floor: usize,
     /// The least size that it has had.
     pub least: usize,
     /// The greatest size that it has had.
     pub greatest: usize,
-    /// The bytes that its last shrink still waits for, because they are in use or pinned.
+    /// The bytes that it has yet to give back after its last shrink, because they are in use or pinned.
     pub pending: usize,
     /// Its last resize.
     pub last: Option<Resize>,
@@ -87,8 +87,8 @@ pub enum ResizeReason {
 
 /// What a cache, or the work areas, would have done with less or more memory.
 ///
-/// It covers the work since the start, but each step of the tuner forgets an eighth of it, or more
-/// once a cache has gone quiet.
+/// The estimates cover all work since the start, but recent work counts most: each step of the tuner forgets an eighth
+/// of the evidence, or more once a cache has gone quiet.
 ///
 /// ```
 /// for advice in granule::instance().report().advice {
@@ -105,7 +105,7 @@ pub struct Advice {
     pub name: String,
     /// Whether this is for the work areas, where [`Outcome::misses`] counts spilled bytes.
     pub spills: bool,
-    /// Today's size: what the cache holds, or what the work areas may hold.
+    /// The present size: what the cache holds, or what the work areas may hold.
     pub size: usize,
     /// The estimates for 0.1, 0.2 and so on to 2 times that size.
     pub outcomes: Vec<Outcome>,
@@ -123,7 +123,7 @@ pub struct Advice {
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 pub struct Outcome {
-    /// The size over today's.
+    /// This size divided by the present one.
     pub factor: f64,
     /// The size in bytes.
     pub size: usize,

@@ -50,7 +50,7 @@ impl Drop for CursorPermit {
 /// # Ok::<(), granule::Error>(())
 /// ```
 ///
-/// It is a handle of its session, and dereferences to the persistent area.
+/// A cursor keeps its session open, as a handle does. It dereferences to the persistent area.
 #[doc(alias = "private SQL area")]
 pub struct Cursor<T> {
     /// It stands first, so that it is freed while the session is still open.
@@ -79,8 +79,8 @@ impl Session {
 }
 
 impl<T> Cursor<T> {
-    /// Runs `work` inside the session, with the persistent area and a new run-time area. That is
-    /// released when `work` returns or panics.
+    /// Runs `work` inside the session, and passes it the persistent area and a new run-time area. The run-time area is
+    /// freed when `work` returns or panics. [`Cursor`] has an example.
     ///
     /// # Errors
     /// If the session fails its [`check`](Session::check), before `work` or after it.

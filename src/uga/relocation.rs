@@ -13,8 +13,8 @@ use crate::error::{Error, ErrorKind};
 use crate::sync::per_thread;
 use crate::{heap, os};
 
-/// Keeps a session with this thread. Dropping it returns the session to shared space, even if that
-/// takes the pool past its size. [`Session::dedicate`] has an example.
+/// Keeps a session dedicated to this thread. Dropping it makes the session shared again, even if that takes its pool in
+/// the SGA past its size. [`Session::dedicate`] has an example.
 #[derive(Debug)]
 #[must_use = "dropping the guard returns the session to shared space"]
 pub struct Dedicated {
@@ -120,7 +120,16 @@ impl Session {
 }
 
 impl Dedicated {
-    /// Returns the session to shared space now, if its pool has room. The guard then does nothing.
+    /// Makes the session shared again now, but only if its pool has room for it. After a success, dropping the guard
+    /// does nothing.
+    ///
+    /// ```
+    /// let session = granule::instance().session("alice").open()?;
+    /// let mut dedicated = session.dedicate()?;
+    /// dedicated.try_release()?;
+    /// assert!(matches!(session.location(), granule::Location::Shared { .. }));
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// If the pool has no room. The session stays dedicated.

@@ -12,11 +12,12 @@ use crate::heap::{self, Owner, explain};
 use crate::pga::WorkAreaPolicy;
 use crate::sync::Lock;
 
-/// The memory of one user, request or task: measured and limited on whichever thread it runs.
+/// The memory of one user, request or task. It is measured and limited as one, on whichever threads it runs.
 ///
-/// It is an [`Allocator`](allocator_api2::alloc::Allocator), for which the limit is hard. Inside
-/// [`enter`](Self::enter) and [`track`](Self::track) it also counts every plain `Box`, `Vec` and
-/// `String`. Those cannot be refused, so passing the limit makes [`check`](Self::check) fail.
+/// A session is an [`Allocator`](allocator_api2::alloc::Allocator), and as such it refuses a request that would pass
+/// its limit. Inside [`enter`](Self::enter) and [`track`](Self::track) it also counts every plain `Box`, `Vec` and
+/// `String`. Refusing one of those would abort the program, so they succeed past the limit, and [`check`](Self::check)
+/// fails from then on.
 ///
 /// ```
 /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
@@ -77,7 +78,15 @@ impl<'a> SessionBuilder<'a> {
         self
     }
 
-    /// The most [cursors](Session::cursor) that may be open at once. The default is the parameter `open_cursors`, 50.
+    /// The most [cursors](Session::cursor) that may be open at once. The default is the parameter `open_cursors`, which
+    /// is 50 unless you set it.
+    ///
+    /// ```
+    /// let session = granule::instance().session("alice").max_cursors(1).open()?;
+    /// let _first = session.cursor(|| "select 1")?;
+    /// assert!(session.cursor(|| "select 2").is_err());
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     #[doc(alias = "OPEN_CURSORS")]
     pub fn max_cursors(mut self, count: usize) -> Self {
         self.cursors.most = count;
@@ -90,7 +99,7 @@ impl<'a> SessionBuilder<'a> {
         self
     }
 
-    /// Opens the session, in shared space.
+    /// Opens the session. It starts as a shared session, which counts in the SGA and is tied to no thread.
     ///
     /// # Errors
     /// If the work-area policy is invalid, or the system refuses the memory for the account.
@@ -116,16 +125,44 @@ impl Session {
     /// crates included. Calls nest, and several threads may be inside at once.
     ///
     /// Plain allocations are counted only if [`Granule::is_global`](crate::Granule::is_global).
+    ///
+    /// ```
+    /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+    /// # fn main() -> Result<(), granule::Error> {
+    /// let session = granule::instance().session("alice").open()?;
+    /// let reply = session.enter(|| "x".repeat(100_000));
+    /// assert!(session.used() >= 100_000);
+    ///
+    /// // The block is credited to its session, wherever it is freed.
+    /// drop(reply);
+    /// assert!(session.used() < 100_000);
+    /// # Ok(()) }
+    /// ```
     #[inline]
     pub fn enter<R>(&self, work: impl FnOnce() -> R) -> R {
         self.0.owner.enter(work)
     }
 
-    /// Whether the session may go on. It costs two loads, so a long loop can ask often.
+    /// Checks whether the session may go on. It costs two loads, so a long loop can call it often.
+    ///
+    /// ```
+    /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+    /// # fn main() -> Result<(), granule::Error> {
+    /// use granule::MIB;
+    ///
+    /// let session = granule::instance().session("alice").limit(MIB).open()?;
+    /// let mut rows = Vec::new();
+    /// while session.check().is_ok() {
+    ///     session.enter(|| rows.push(vec![0u8; 1000]));
+    /// }
+    /// assert!(rows.len() < 1100);
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
-    /// Once plain allocations have passed its limit, or it was told to end as the largest session
-    /// under a wider limit, until the next [`set_limit`](Self::set_limit). Also once it is closed.
+    /// If plain allocations have taken the session past its limit, or if it was told to end because it was the largest
+    /// session under a wider limit. Both errors last until the next [`set_limit`](Self::set_limit). It also fails once
+    /// the session is closed.
     #[inline]
     pub fn check(&self) -> Result<(), Error> {
         self.ensure_open()?;
@@ -138,13 +175,23 @@ impl Session {
     }
 
     /// Why the session last returned `AllocError` or failed [`check`](Self::check), if it has.
+    ///
+    /// ```
+    /// use granule::MIB;
+    /// use granule::allocator_api2::vec::Vec as VecIn;
+    ///
+    /// let session = granule::instance().session("alice").limit(MIB).open()?;
+    /// assert!(VecIn::<u8, _>::new_in(&session).try_reserve(2 * MIB).is_err());
+    /// assert_eq!(session.last_refusal().unwrap().shortage().unwrap().limit, MIB);
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     pub fn last_refusal(&self) -> Option<Error> {
         self.0.owner.refusal().map(explain)
     }
 
-    /// The bytes that the session holds: its live blocks, each rounded up to its size class, and up
-    /// to 32 KiB for each other thread that is inside it or that it is dedicated to. Once it is
-    /// closed it holds nothing.
+    /// The bytes that the session holds: its live blocks, each rounded up to its size class. Each other thread that is
+    /// inside the session, or that it is dedicated to, may add up to 32 KiB that it has charged in advance. A closed
+    /// session holds nothing.
     pub fn used(&self) -> usize {
         self.0.owner.used()
     }
@@ -159,8 +206,20 @@ impl Session {
         Some(self.0.owner.limit()).filter(|&limit| limit != NO_LIMIT)
     }
 
-    /// Changes the limit. From now on [`check`](Self::check) judges by it: it fails if the session
-    /// holds more, and otherwise succeeds again.
+    /// Changes the limit. If the session holds more than the new limit, [`check`](Self::check) fails from now on.
+    /// Otherwise `check` succeeds, even if it failed before.
+    ///
+    /// ```
+    /// use granule::MIB;
+    ///
+    /// let session = granule::instance().session("alice").limit(MIB).open()?;
+    /// let _rows = granule::allocator_api2::vec![in &session; 0u8; MIB / 2];
+    /// session.set_limit(MIB / 4);
+    /// assert!(session.check().is_err());
+    /// session.set_limit(MIB);
+    /// assert!(session.check().is_ok());
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     pub fn set_limit(&self, bytes: usize) {
         self.0.owner.settle();
         self.0.owner.set_limit(bytes);
@@ -175,6 +234,15 @@ impl Session {
     ///
     /// Whatever is still allocated stays valid, and counts in the instance until it is freed. The
     /// handle refuses new blocks, and a tracked future fails at its next poll.
+    ///
+    /// ```
+    /// let session = granule::instance().session("alice").open()?;
+    /// let reply = granule::allocator_api2::vec![in session.clone(); 7u8; 1000];
+    /// session.close();
+    /// assert!(session.check().is_err());
+    /// assert_eq!((session.used(), reply[0]), (0, 7));
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     pub fn close(&self) {
         let mut inner = self.0.inner.lock();
         self.0.owner.close();

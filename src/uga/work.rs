@@ -8,8 +8,8 @@ use crate::heap;
 use crate::pga::{TempUsage, WorkAreaBuilder, WorkAreaPolicy};
 
 impl Session {
-    /// Starts to describe a [`WorkArea`](crate::WorkArea) that counts in the session and moves with
-    /// it. It is told to spill before it would take the session past its limit.
+    /// Returns a builder for a [`WorkArea`](crate::WorkArea) that counts in the session and moves with it. It is told
+    /// to spill before it would take the session past its limit.
     ///
     /// ```
     /// use std::io::Write;
@@ -32,7 +32,17 @@ impl Session {
         self.0.inner.lock().work.policy
     }
 
-    /// Sets the policy of the work areas that are opened from now on. `None` returns to the instance's.
+    /// Sets the policy of the work areas that the session opens from now on. With `None`, they follow the instance's
+    /// policy again.
+    ///
+    /// ```
+    /// use granule::{MIB, WorkAreaPolicy};
+    ///
+    /// let session = granule::instance().session("alice").open()?;
+    /// session.set_work_area_policy(Some(WorkAreaPolicy::Manual { size: 2 * MIB, retained: 0 }))?;
+    /// assert_eq!(session.work_area("order by").open()?.grant(), 2 * MIB);
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// If a manual size is 0, or below its retained size.

@@ -39,9 +39,10 @@ pub struct Holding {
 pub struct Holder {
     /// A session's name, or a thread's name and number.
     pub name: String,
-    /// A session's blocks and work areas. For a thread, its large blocks and the pages that it last took from.
+    /// For a session, the bytes of its blocks and its work areas. For a thread, those of its large blocks, and of each
+    /// page from which it was the last thread to take blocks.
     pub used: usize,
-    /// `used`, and the balance that it has drawn ahead.
+    /// `used`, plus the bytes that it has charged in advance.
     pub held: usize,
     /// The most that `held` has been.
     pub peak: usize,

@@ -21,7 +21,8 @@ use crate::{heap, os, reservoir};
 /// }
 /// ```
 ///
-/// The summary, the holdings, the threads and the sessions are of one moment. The rest follows just after.
+/// The summary, the holdings, the threads and the sessions are all read at the same moment. The other parts are read
+/// just after it.
 #[derive(Clone, Debug, PartialEq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
@@ -49,7 +50,7 @@ pub struct Report {
     pub pga: PgaStats,
     /// The advice for each cache and for the work areas, unless it is turned off.
     pub advice: Vec<Advice>,
-    /// What the user should know and no call could return, such as a damaged file of saved sizes.
+    /// Problems that no call could return as an error, such as a damaged file of saved sizes.
     pub warnings: Vec<String>,
 }
 
@@ -71,8 +72,9 @@ pub struct Summary {
     pub uptime: Duration,
     /// As [`Instance::used`](crate::Instance::used): the holdings and the slack.
     pub used: usize,
-    /// What is in no holding: balances that accounts have drawn ahead, and free room in the pages that
-    /// owners share. It can be negative for the process, which does not count stated weights.
+    /// The bytes in use that are in no holding: what accounts have charged in advance, and free room in the pages that
+    /// owners share. It can be negative for the process's instance, because a cache's holding counts the weights that
+    /// you state, while the process counts only real memory.
     pub slack: isize,
     /// As [`Instance::peak`](crate::Instance::peak).
     pub peak: usize,

@@ -51,8 +51,19 @@ impl<'a> WorkAreaBuilder<'a> {
         Self { policy: Some(policy), ..self }
     }
 
-    /// Marks the area as unable to spill. Other areas spill to make room for it, and a request that
-    /// still cannot be granted fails.
+    /// Marks the area as unable to spill. Other areas spill to make room for it, and an allocation that still cannot be
+    /// granted fails.
+    ///
+    /// ```
+    /// use granule::allocator_api2::vec::Vec as VecIn;
+    /// use granule::{MIB, WorkAreaPolicy};
+    ///
+    /// let policy = WorkAreaPolicy::Manual { size: MIB, retained: 0 };
+    /// let area = granule::instance().work_area("bitmap").policy(policy).unspillable().open()?;
+    /// assert!(VecIn::<u8, _>::new_in(&area).try_reserve(2 * MIB).is_err());
+    /// assert!(!area.should_spill());
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     #[doc(alias = "BITMAP_MERGE_AREA_SIZE", alias = "CREATE_BITMAP_AREA_SIZE")]
     pub fn unspillable(self) -> Self {
         Self { spillable: false, ..self }

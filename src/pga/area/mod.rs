@@ -23,11 +23,13 @@ use crate::heap::{self, Owner, RawAllocator, explain};
 /// An area that outgrows its grant asks for this part more than it needs.
 const AHEAD_PART: usize = 128;
 
-/// The memory of one sort, join or other operator, which spills to temp space in place of growing.
+/// The memory of one sort, join or other operator. When the operator needs more than the area may hold, it *spills*: it
+/// writes some of its data to temp space, and frees that memory.
 ///
-/// It is an [`Allocator`](allocator_api2::alloc::Allocator), and inside [`enter`](Self::enter) it
-/// also counts plain allocations. Its *grant* is what it may hold for now: the operator asks
-/// [`should_spill`](Self::should_spill) as it goes. Only a limit refuses an area that can spill.
+/// An area is an [`Allocator`](allocator_api2::alloc::Allocator), and inside [`enter`](Self::enter) it also counts
+/// plain allocations. Its *grant* is the bytes that it may hold for now. The operator calls
+/// [`should_spill`](Self::should_spill) as it goes, to learn whether it has passed the grant. Passing the grant does
+/// not make an allocation fail, unless the area is [unspillable](WorkAreaBuilder::unspillable). Passing a limit does.
 ///
 /// ```
 /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
@@ -47,7 +49,8 @@ const AHEAD_PART: usize = 128;
 /// # Ok(()) }
 /// ```
 ///
-/// A clone is another handle. The area closes with the last one, and what was made from it has one.
+/// A clone is another handle. The area closes when the last one is dropped. Each arena, spill and operator that is made
+/// from the area holds a handle.
 #[derive(Clone)]
 #[doc(alias = "SQL work area")]
 pub struct WorkArea(Arc<AreaCore>);
@@ -107,9 +110,21 @@ impl WorkArea {
         self.owner().enter(work)
     }
 
-    /// Says how many bytes the operator needs in order not to spill, and gets the grant for that
-    /// without waiting. An area that says nothing is taken to need the most that it has asked for.
-    /// `expect(0)` makes it idle again, and gives its grant to the others.
+    /// Says how many bytes the operator needs in order not to spill. The area gets as much of that grant as it can have
+    /// without waiting.
+    ///
+    /// If you never call this, the area is taken to need the most that it has asked for so far. `expect(0)` makes the
+    /// area idle again, and gives its grant to the other areas.
+    ///
+    /// ```
+    /// use granule::MIB;
+    ///
+    /// let area = granule::instance().work_area("join").limit(8 * MIB).open()?;
+    /// area.expect(2 * MIB);
+    /// assert!(area.grant() >= 2 * MIB);
+    /// area.expect(0);
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     pub fn expect(&self, bytes: usize) {
         self.0.ask(None, Some(bytes), 0);
     }
@@ -120,15 +135,25 @@ impl WorkArea {
         self.0.grantee.grant().min(self.0.cap())
     }
 
-    /// Whether the area holds more than it can be granted. Within the grant it costs a few loads,
-    /// so it can be asked for each row. It is always false for an area that cannot spill.
+    /// Whether the area holds more than it can be granted, so that its operator should spill now. While the area is
+    /// within its grant this costs a few loads, so you can call it for each row. It is always false for an area that
+    /// cannot spill. [`WorkArea`] has an example.
     #[inline]
     pub fn should_spill(&self) -> bool {
         self.0.spillable && !self.has_room(0)
     }
 
-    /// Whether `bytes` more fit into the grant. If they do not, it first asks for a larger one, and
-    /// may wait for areas on other threads to spill, for its [`patience`](WorkAreaBuilder::patience).
+    /// Whether `bytes` more fit into the grant. If they do not, the area first asks for a larger grant. It may then
+    /// wait for areas on other threads to spill, for no longer than its [`patience`](WorkAreaBuilder::patience).
+    ///
+    /// ```
+    /// use granule::MIB;
+    ///
+    /// let area = granule::instance().work_area("join").limit(8 * MIB).open()?;
+    /// assert!(area.has_room(MIB));
+    /// assert!(!area.has_room(9 * MIB));
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     #[inline]
     pub fn has_room(&self, bytes: usize) -> bool {
         self.owner().total().saturating_add(bytes) <= self.grant() || self.widen(bytes)
@@ -151,8 +176,19 @@ impl WorkArea {
         needed <= self.grant()
     }
 
-    /// [`has_room`](Self::has_room) for an operator that cannot go on without the room. It raises the
-    /// grant, and allocates nothing. An area that cannot spill does this for each block by itself.
+    /// [`has_room`](Self::has_room) for an operator that cannot go on without the room, and so wants an error. It
+    /// raises the grant, and allocates nothing. An area that cannot spill does this by itself for each block that it
+    /// allocates.
+    ///
+    /// ```
+    /// use granule::MIB;
+    ///
+    /// let area = granule::instance().work_area("join").limit(8 * MIB).open()?;
+    /// area.reserve(MIB)?;
+    /// assert!(area.grant() >= MIB && area.used() == 0);
+    /// assert!(area.reserve(9 * MIB).is_err());
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// [`ErrorKind::LimitExceeded`](crate::ErrorKind::LimitExceeded), with the largest holders, if the
@@ -197,7 +233,17 @@ impl WorkArea {
         Some(self.owner().limit()).filter(|&limit| limit != NO_LIMIT)
     }
 
-    /// Changes the limit. If the area holds more, it is told to spill.
+    /// Changes the limit. If the area holds more than that, [`should_spill`](Self::should_spill) becomes true.
+    ///
+    /// ```
+    /// use granule::MIB;
+    ///
+    /// let area = granule::instance().work_area("join").limit(8 * MIB).open()?;
+    /// let _rows = granule::allocator_api2::vec![in &area; 0u8; 2 * MIB];
+    /// area.set_limit(MIB);
+    /// assert!(area.should_spill());
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     pub fn set_limit(&self, bytes: usize) {
         self.owner().settle();
         self.owner().set_limit(bytes);

@@ -39,9 +39,9 @@ use crate::sync::per_thread;
 /// arena.reset();
 /// ```
 ///
-/// An arena is charged to the session that was entered when it was made, or else to the thread. The
-/// `try_` methods are refused at that session's limit. The others pass it as a plain `Vec` would,
-/// which makes the session's `check` fail. The arena's [own limit](Self::set_limit) binds all of them.
+/// An arena is charged to the session that was entered when it was made, or else to the thread. The `try_` methods are
+/// refused at that session's limit. The other methods go past that limit, as a plain `Vec` would, which makes the
+/// session's `check` fail. No method goes past the arena's [own limit](Self::set_limit).
 ///
 /// A reference cannot be used after a reset:
 ///
@@ -100,7 +100,14 @@ impl Arena {
         Self::with(Sponsor::current(), LARGEST_CHUNK)
     }
 
-    /// An arena with room for `bytes`, which a [`reset`](Self::reset) keeps.
+    /// An arena that starts with room for `bytes`. It keeps that room after a [`reset`](Self::reset).
+    ///
+    /// ```
+    /// let mut arena = granule::Arena::with_capacity(100_000);
+    /// arena.alloc_str("pear");
+    /// arena.reset();
+    /// assert!(arena.used() >= 100_000);
+    /// ```
     ///
     /// # Panics
     /// If the process's limit or the system refuses.
@@ -179,6 +186,15 @@ impl Arena {
 
     /// Frees everything in the arena. It keeps chunks up to the [retained size](Self::set_retained),
     /// and returns the rest to the heap.
+    ///
+    /// ```
+    /// let mut arena = granule::Arena::new();
+    /// for line in ["one pear", "two figs"] {
+    ///     arena.alloc_str(line).make_ascii_uppercase();
+    ///     // The next line reuses the same memory.
+    ///     arena.reset();
+    /// }
+    /// ```
     #[inline]
     pub fn reset(&mut self) {
         self.0.reset();
@@ -201,7 +217,18 @@ impl Arena {
         Some(self.0.supply.limit.get()).filter(|&limit| limit != NO_LIMIT)
     }
 
-    /// Sets the limit. If the arena holds more, it takes no new chunk until a reset has cut it down.
+    /// Sets the most bytes that the arena may hold. If it already holds more, it takes no new chunk until a reset has
+    /// brought it under the limit.
+    ///
+    /// ```
+    /// use granule::{Arena, KIB};
+    ///
+    /// let arena = Arena::new();
+    /// arena.set_limit(64 * KIB);
+    /// assert!(arena.try_alloc_slice_fill_copy(KIB, 0u8).is_ok());
+    /// assert!(arena.try_alloc_slice_fill_copy(128 * KIB, 0u8).is_err());
+    /// assert!(arena.last_refusal().is_some());
+    /// ```
     #[doc(alias = "set_allocation_limit")]
     pub fn set_limit(&self, bytes: usize) {
         self.0.supply.limit.set(bytes);
@@ -218,7 +245,16 @@ impl Arena {
         self.0.supply.retained
     }
 
-    /// Sets the retained size, which is 1 MiB at first, and 0 for a work area's arena.
+    /// Sets the most bytes of empty chunks that the arena keeps after a reset or a scope. The default is 1 MiB, or 0
+    /// for the arena of a work area.
+    ///
+    /// ```
+    /// let mut arena = granule::Arena::new();
+    /// arena.set_retained(0);
+    /// arena.alloc_slice_fill_copy(100_000, 0u8);
+    /// arena.reset();
+    /// assert_eq!(arena.used(), 0);
+    /// ```
     pub fn set_retained(&mut self, bytes: usize) {
         self.0.supply.retained = bytes;
         self.0.supply.tidy();
@@ -248,8 +284,8 @@ impl Arena {
 }
 
 impl WorkArea {
-    /// An arena that is charged to the area, and keeps it open. The area's limit binds every method
-    /// of the arena, and so does the grant of an area that cannot spill.
+    /// Makes an arena that is charged to the area, and keeps the area open. No method of the arena goes past the area's
+    /// limit, or past the grant of an area that cannot spill.
     ///
     /// ```
     /// let area = granule::instance().work_area("group by").limit(granule::MIB).open()?;

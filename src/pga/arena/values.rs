@@ -47,12 +47,32 @@ macro_rules! both_forms {
 impl Arena {
     both_forms! {
         /// Moves a value into the arena. It is never dropped.
+        ///
+        /// ```
+        /// let arena = granule::Arena::new();
+        /// let count = arena.alloc(1);
+        /// *count += 1;
+        /// assert_eq!(*count, 2);
+        /// ```
         fn alloc, try_alloc [T] (value: T) -> &mut T = |arena, mode| arena.value(mode, || value);
 
-        /// Makes room for a value, and then the value, which lets the compiler build it in place.
+        /// Makes room for a value, and then calls `make`. In that order, the compiler can often build a large value in
+        /// place, and not on the stack.
+        ///
+        /// ```
+        /// let arena = granule::Arena::new();
+        /// let page = arena.alloc_with(|| [0u8; 4096]);
+        /// assert_eq!(page.len(), 4096);
+        /// ```
         fn alloc_with, try_alloc_with [T] (make: impl FnOnce() -> T) -> &mut T = |arena, mode| arena.value(mode, make);
 
         /// Moves the value that `make` returns into the arena. If `make` fails, no room is taken.
+        ///
+        /// ```
+        /// let arena = granule::Arena::new();
+        /// assert_eq!(arena.alloc_try_with(|| "42".parse::<u32>()), Ok(&mut 42));
+        /// assert!(arena.alloc_try_with(|| "x".parse::<u32>()).is_err());
+        /// ```
         fn alloc_try_with, try_alloc_try_with [T, E] (make: impl FnOnce() -> Result<T, E>) -> Result<&mut T, E>
             = |arena, mode| make().map_or_else(|error| Some(Err(error)), |value| arena.value(mode, || value).map(Ok));
 
@@ -67,12 +87,25 @@ impl Arena {
         fn alloc_slice_clone, try_alloc_slice_clone [T: Clone] (items: &[T]) -> &mut [T]
             = |arena, mode| arena.fill(mode, items.len(), |index| items[index].clone());
 
-        /// Makes a slice of `len` items, each from its index.
+        /// Makes a slice of `len` items, by calling `make` with the index of each.
+        ///
+        /// ```
+        /// let arena = granule::Arena::new();
+        /// assert_eq!(arena.alloc_slice_fill_with(4, |index| index * index), [0, 1, 4, 9]);
+        /// ```
         fn alloc_slice_fill_with, try_alloc_slice_fill_with [T] (len: usize, make: impl FnMut(usize) -> T) -> &mut [T]
             = |arena, mode| arena.fill(mode, len, make);
 
-        /// Makes a slice of `len` items, each from its index. If `make` fails, the room is given
-        /// back unless something that can grow was allocated after it.
+        /// Makes a slice of `len` items, by calling `make` with the index of each, and stops at its first error. The
+        /// slice's room is then given back, unless something that can grow, such as a vector, was allocated after it.
+        ///
+        /// ```
+        /// let arena = granule::Arena::new();
+        /// let words = ["1", "2", "x"];
+        /// let parse = |index: usize| words[index].parse::<u32>();
+        /// assert_eq!(arena.alloc_slice_try_fill_with(2, parse).unwrap(), [1, 2]);
+        /// assert!(arena.alloc_slice_try_fill_with(3, parse).is_err());
+        /// ```
         fn alloc_slice_try_fill_with, try_alloc_slice_try_fill_with [T, E]
             (len: usize, make: impl FnMut(usize) -> Result<T, E>) -> Result<&mut [T], E>
             = |arena, mode| arena.try_fill(mode, End::Bottom, len, make);
@@ -90,11 +123,22 @@ impl Arena {
             = |arena, mode| arena.fill(mode, len, |_| T::default());
 
         /// Collects an iterator into a slice. Both forms panic if it ends before its stated length.
+        ///
+        /// ```
+        /// let arena = granule::Arena::new();
+        /// assert_eq!(arena.alloc_slice_fill_iter(["fig", "pear"].iter().map(|word| word.len())), [3, 4]);
+        /// ```
         fn alloc_slice_fill_iter, try_alloc_slice_fill_iter [T]
             (items: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator>) -> &mut [T]
             = |arena, mode| arena.collect(mode, items.into_iter());
 
         /// Makes room for a layout, and leaves it uninitialised.
+        ///
+        /// ```
+        /// let arena = granule::Arena::new();
+        /// let block = arena.alloc_layout(std::alloc::Layout::from_size_align(100, 64).unwrap());
+        /// assert_eq!(block.addr().get() % 64, 0);
+        /// ```
         fn alloc_layout, try_alloc_layout [] (layout: Layout) -> NonNull<u8>
             = |arena, mode| arena.0.take(layout, End::Top, mode);
     }

@@ -81,7 +81,7 @@ impl Groups {
     /// The next row, or `None` after the last.
     ///
     /// # Errors
-    /// If temp space or a limit fails it, now or before.
+    /// If temp space fails or a limit is reached, in this call or in an earlier one.
     pub fn next_row(&mut self) -> Result<Option<GroupRow<'_>>, Error> {
         let Partitioner { work, fuse } = &mut self.rows;
         if !fuse.guard(|| self.source.advance(work))? {
@@ -105,10 +105,10 @@ impl fmt::Debug for Groups {
 }
 
 impl Partitioner {
-    /// Ends the rows, to read them key by key.
+    /// Ends the input, and returns the rows grouped by key. [`Groups`] has an example.
     ///
     /// # Errors
-    /// If temp space or a limit fails it, now or before.
+    /// If temp space fails or a limit is reached, in this call or in an earlier one.
     pub fn groups(self) -> Result<Groups, Error> {
         self.end().map(|rows| Groups { source: RowSource::Table(0), rows })
     }

@@ -53,7 +53,8 @@ impl Partitioning {
 }
 
 impl Join {
-    /// Matches one row, now or in [`finish`](Self::finish).
+    /// Matches one row against the rows that were pushed, and calls `emit` for each match. If the rows of its key have
+    /// been spilled, its matches come in [`finish`](Self::finish).
     ///
     /// # Errors
     /// That of `emit`, or as for [`Partitioner::push`].
@@ -72,7 +73,7 @@ impl Join {
     /// Ends the probing, and matches the spilled parts.
     ///
     /// # Errors
-    /// That of `emit`, or if temp space or a limit fails it, now or before.
+    /// That of `emit`, or if temp space fails or a limit is reached, in this call or in an earlier one.
     pub fn finish<E: From<Error>>(
         mut self,
         mut emit: impl FnMut(&[u8], &[u8], &[u8]) -> Result<(), E>,
@@ -120,10 +121,11 @@ fn stream<E: From<Error>>(
 }
 
 impl Partitioner {
-    /// Ends the rows, to match others against them. These should be the smaller side of the join.
+    /// Ends the input, and returns a [`Join`] that matches other rows against these. The rows that were pushed should
+    /// be the smaller side of the join.
     ///
     /// # Errors
-    /// If temp space or a limit fails it, now or before.
+    /// If temp space fails or a limit is reached, in this call or in an earlier one.
     pub fn join(self) -> Result<Join, Error> {
         self.end().map(Join)
     }

@@ -100,8 +100,8 @@ impl Partitioner {
     /// Adds a copy of a row.
     ///
     /// # Errors
-    /// If the row is larger than a third of the area's limit or manual size. The partitioner is then
-    /// as it was. Also if temp space or a limit fails it, and then every later call fails too.
+    /// If the row is larger than a third of the area's limit or manual size, which leaves the partitioner as it was.
+    /// Also if temp space fails or a limit is reached, after which every later call fails too.
     pub fn push(&mut self, key: &[u8], value: &[u8]) -> Result<(), Error> {
         let Partitioning { level, area, .. } = &mut self.work;
         area.check_record(key.len().saturating_add(value.len()))?;

@@ -25,8 +25,8 @@ use crate::error::Error;
 /// # Ok::<(), granule::Error>(())
 /// ```
 ///
-/// If the size of the input is known, pass it to [`WorkArea::expect`] first. A sort that is too large
-/// to be optimal then takes only what one pass needs.
+/// If the size of the input is known, pass it to [`WorkArea::expect`] first. A sort that cannot fit in memory then asks
+/// only for the memory that it needs in order to spill its data just once.
 pub struct Sorter {
     runs: Runs,
     fuse: Fuse,
@@ -72,8 +72,8 @@ impl Sorter {
     /// Adds a copy of a record.
     ///
     /// # Errors
-    /// If the record is larger than a third of the area's limit or manual size. The sorter is then as
-    /// it was. Also if temp space or a limit fails it, and then every later call fails too.
+    /// If the record is larger than a third of the area's limit or manual size, which leaves the sorter as it was. Also
+    /// if temp space fails or a limit is reached, after which every later call fails too.
     #[inline]
     pub fn push(&mut self, record: &[u8]) -> Result<(), Error> {
         if self.runs.batch.push(record) { Ok(()) } else { self.push_anew(record) }
@@ -90,7 +90,7 @@ impl Sorter {
     /// Ends the input, and does every merge but the last.
     ///
     /// # Errors
-    /// If temp space or a limit fails it, now or before.
+    /// If temp space fails or a limit is reached, in this call or in an earlier one.
     pub fn finish(mut self) -> Result<Sorted, Error> {
         self.fuse.guard(|| self.runs.finish())?;
         Ok(Sorted(self))
@@ -106,7 +106,7 @@ impl Sorted {
     /// The next record, or `None` after the last.
     ///
     /// # Errors
-    /// If temp space cannot be read, now or before.
+    /// If temp space cannot be read, in this call or in an earlier one.
     #[inline]
     pub fn next_record(&mut self) -> Result<Option<&[u8]>, Error> {
         let Sorter { runs, fuse } = &mut self.0;

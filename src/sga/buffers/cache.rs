@@ -113,7 +113,8 @@ impl<'a> BufferCache<'a> {
     /// Runs a [`BlockFile::checkpoint`](super::BlockFile::checkpoint) of every open file.
     ///
     /// # Errors
-    /// The first of their errors. Also, once, that of a file whose last checkpoint failed as it closed.
+    /// The first error of any file. If a file was closed and its last checkpoint failed, that error is also returned
+    /// here, once.
     pub fn checkpoint(self) -> Result<(), Error> {
         self.each_file(BlockPool::checkpoint)
     }

@@ -73,7 +73,7 @@ pub struct BlockFileBuilder<'a> {
 }
 
 impl<'a> BufferCache<'a> {
-    /// Starts to describe a [`BlockFile`] over `store`. The name stands in errors.
+    /// Returns a builder for a [`BlockFile`] over `store`. The name appears in errors.
     pub fn file(self, name: &'a str, store: impl BlockStore) -> BlockFileBuilder<'a> {
         let store = heap::outside(|| Box::new(store));
         BlockFileBuilder { cache: self, name, store, pool: BufferPool::Default, block_size: None, redo: None }
@@ -88,21 +88,36 @@ impl BlockFileBuilder<'_> {
         self
     }
 
-    /// The size of the file's blocks: 2, 4, 8, 16 or 32 KiB. By default it is the standard size, the
-    /// parameter `block_size`. Give it for a file that outlasts the process, since that may change.
+    /// The size of the file's blocks: 2, 4, 8, 16 or 32 KiB. The default is the standard size, which is the parameter
+    /// `block_size`. Set it for a file that outlasts the process, because that parameter may differ in the next run.
+    ///
+    /// ```
+    /// # let path = std::env::temp_dir().join(format!("granule-block-size-{}", std::process::id()));
+    /// use granule::storage::FileStore;
+    /// use granule::{Config, Instance, KIB};
+    ///
+    /// // A size other than the standard one needs a cache of its own.
+    /// let memory = Instance::new(Config::new().set("cache_4k_size", "8M")?)?;
+    /// let file = memory.buffer_cache().file("index", FileStore::open(&path)?).block_size(4 * KIB).open()?;
+    /// assert_eq!(file.create(0)?.len(), 4 * KIB);
+    /// # drop(file); std::fs::remove_file(path).unwrap();
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     pub fn block_size(mut self, bytes: usize) -> Self {
         self.block_size = Some(bytes);
         self
     }
 
-    /// Writes no block before the entries are durable that `redo` had when its write guard was dropped.
+    /// Ties the file to a write-ahead log. A changed block is then not written to the store until every entry is
+    /// durable that `redo` had when the block's write guard was dropped. The [module's page](crate::storage) has an
+    /// example.
     pub fn redo(mut self, redo: &RedoBuffer) -> Self {
         self.redo = Some(redo.clone());
         self
     }
 
-    /// Opens the file. The first file of a pool starts the pool's writer thread. If the system refuses
-    /// a thread, those who need a buffer do its work.
+    /// Opens the file. The first file of a pool starts the pool's writer thread. If the system refuses to start that
+    /// thread, the threads that need a buffer write the dirty blocks themselves.
     ///
     /// # Errors
     /// If the pool, or the cache for a block size other than the standard one, has not been given a
@@ -134,7 +149,22 @@ impl BlockFile {
         Key::new(self.0.source.number, block).ok_or_else(|| out_of_range(block))
     }
 
-    /// Pins a block for reading, after loading it if it is not cached. It waits for a write guard.
+    /// Pins a block for reading, after loading it if it is not cached. If another thread has the block's write guard,
+    /// this waits until that is dropped.
+    ///
+    /// ```
+    /// # let path = std::env::temp_dir().join(format!("granule-read-{}", std::process::id()));
+    /// # let store = granule::storage::FileStore::open(&path)?;
+    /// # let file = granule::instance().buffer_cache().file("orders", store).open()?;
+    /// file.create(0)?.fill(7);
+    /// let (one, other) = (file.read(0)?, file.read(0)?);
+    /// assert_eq!((one[0], other[0]), (7, 7));
+    /// // The store has no block 1.
+    /// assert!(file.read(1).is_err());
+    /// # drop((one, other));
+    /// # drop(file); std::fs::remove_file(path).unwrap();
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// If the store fails or has less than the whole block. If every buffer is pinned or cannot be
@@ -146,8 +176,23 @@ impl BlockFile {
         ReadGuard::new(&self.0.pool, &self.0.source, self.key(block)?, Intent::Read)
     }
 
-    /// [`read`](Self::read) for a pass over many blocks. One that has to be loaded enters at the cold
-    /// end, and is the first to go unless it is read again. To cache a scan's blocks, use `read`.
+    /// [`read`](Self::read) for a pass over many blocks, which should not push other blocks out of the cache. A block
+    /// that this has to load is the first to be evicted, unless it is read again. If you want a scan's blocks to stay
+    /// cached, use `read`.
+    ///
+    /// ```
+    /// # let path = std::env::temp_dir().join(format!("granule-scan-{}", std::process::id()));
+    /// # let store = granule::storage::FileStore::open(&path)?;
+    /// # let file = granule::instance().buffer_cache().file("orders", store).open()?;
+    /// # for block in 0..10 { file.create(block)?.fill(1); }
+    /// let mut sum = 0;
+    /// for block in 0..10 {
+    ///     sum += file.scan(block)?[0];
+    /// }
+    /// assert_eq!(sum, 10);
+    /// # drop(file); std::fs::remove_file(path).unwrap();
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// As for `read`.
@@ -157,7 +202,23 @@ impl BlockFile {
         ReadGuard::new(&self.0.pool, &self.0.source, self.key(block)?, Intent::Scan)
     }
 
-    /// Holds a block to change it, after loading it if it is not cached. It waits for all other guards.
+    /// Locks a block so that you can change it, after loading it if it is not cached. This waits until all other guards
+    /// of the block are dropped. The change reaches the store later, at the next checkpoint at the latest.
+    ///
+    /// ```
+    /// # let path = std::env::temp_dir().join(format!("granule-write-{}", std::process::id()));
+    /// # let store = granule::storage::FileStore::open(&path)?;
+    /// # let file = granule::instance().buffer_cache().file("orders", store).open()?;
+    /// # drop(file.create(0)?);
+    /// let mut block = file.write(0)?;
+    /// block[0] += 1;
+    /// // This thread would wait for its own guard, so it gets an error.
+    /// assert!(file.read(0).is_err());
+    /// drop(block);
+    /// assert_eq!(file.read(0)?[0], 1);
+    /// # drop(file); std::fs::remove_file(path).unwrap();
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// As for [`read`](Self::read), if a sync has failed, or if this thread has a read guard of the
@@ -176,18 +237,42 @@ impl BlockFile {
         WriteGuard::new(&self.0.pool, &self.0.source, self.key(block)?, Intent::Create)
     }
 
-    /// Writes each block of this file that is dirty, waiting for its write guard if it has one, and
-    /// syncs the store.
+    /// Writes each dirty block of this file, and then syncs the store. If a block has a write guard, this waits until
+    /// that is dropped.
+    ///
+    /// ```
+    /// # let path = std::env::temp_dir().join(format!("granule-checkpoint-{}", std::process::id()));
+    /// # let store = granule::storage::FileStore::open(&path)?;
+    /// # let file = granule::instance().buffer_cache().file("orders", store).open()?;
+    /// file.create(0)?.fill(7);
+    /// file.checkpoint()?;
+    /// assert_eq!(file.stats().dirty, 0);
+    /// # drop(file); std::fs::remove_file(path).unwrap();
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
-    /// If a write fails, or has failed since the last checkpoint. Its blocks stay dirty, and a later
-    /// checkpoint may succeed. If a sync fails, or ever has: then none will. If this thread has one of
-    /// the file's write guards.
+    /// If a write fails, or has failed since the last checkpoint. Its blocks stay dirty, and a later checkpoint may
+    /// succeed. If a sync fails or has ever failed, after which no checkpoint of this file succeeds. If this thread has
+    /// one of the file's write guards.
     pub fn checkpoint(&self) -> Result<(), Error> {
         self.0.pool.checkpoint(&self.0.source)
     }
 
     /// Runs a [`checkpoint`](Self::checkpoint), and evicts the file's blocks that are not in use.
+    ///
+    /// ```
+    /// # let path = std::env::temp_dir().join(format!("granule-flush-{}", std::process::id()));
+    /// # let store = granule::storage::FileStore::open(&path)?;
+    /// # let file = granule::instance().buffer_cache().file("orders", store).open()?;
+    /// file.create(0)?.fill(7);
+    /// file.flush()?;
+    /// let misses = file.stats().misses;
+    /// assert_eq!(file.read(0)?[0], 7);
+    /// assert_eq!(file.stats().misses, misses + 1);
+    /// # drop(file); std::fs::remove_file(path).unwrap();
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// As for `checkpoint`.

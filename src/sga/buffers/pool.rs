@@ -1,7 +1,8 @@
 //! A pool of buffers of one size, and the lists that its lock guards.
 //!
-//! Each buffer is on one list. An unused one is on the unused list. One that holds a block is in the
-//! index, and on the clock or the write list. A hit takes no lock, and no I/O is done under it.
+//! Each buffer is on one list. An unused one is on the unused list. One that holds a block is in the index, and on the
+//! clock or the write list. A hit does not take the pool's lock, and no I/O is done under that lock. A sampled hit
+//! tries a lock of the advice, and never waits for it.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicUsize;

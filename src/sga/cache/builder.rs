@@ -36,14 +36,28 @@ impl<'a, K, V> CacheBuilder<'a, K, V> {
         Self { pool, name, max_size: NO_LIMIT, weigher: None }
     }
 
-    /// The most bytes that the cache may hold. By default it fills the instance's free room, and gives
-    /// that back when anything else needs it.
+    /// The most bytes that the cache may hold. By default it has no maximum: it fills the instance's free room, and
+    /// gives that back when anything else needs it.
     pub fn max_size(mut self, bytes: usize) -> Self {
         self.max_size = bytes;
         self
     }
 
-    /// Says how many bytes a key and its value own outside themselves, in place of measuring loaders.
+    /// Gives the cache a function that returns the bytes which a key and its value own on the heap. The cache adds
+    /// their inline size, and uses the sum in place of measuring the loader.
+    ///
+    /// Use a weigher if you [`insert`](Cache::insert) values, or if [`Granule`](crate::Granule) is not the global
+    /// allocator.
+    ///
+    /// ```
+    /// use granule::Cache;
+    ///
+    /// let weigh = |path: &String, bytes: &Vec<u8>| path.capacity() + bytes.capacity();
+    /// let files: Cache<String, Vec<u8>> = granule::instance().cache("files").weigher(weigh).open()?;
+    /// files.insert("index.html".to_owned(), vec![0; 10_000])?;
+    /// assert!(files.used() > 10_000);
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> usize + Send + Sync + 'static) -> Self {
         self.weigher = Some(heap::outside(|| Arc::new(weigher)));
         self

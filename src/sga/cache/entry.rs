@@ -37,15 +37,15 @@ impl<V> CacheEntry<V> {
         Self { value, weight: None, objects: Vec::new() }
     }
 
-    /// States the bytes that the key and the value own outside themselves. It takes the place of
-    /// the measured weight and of the weigher's.
+    /// States the bytes that the key and the value own on the heap. The cache uses this figure in place of a measured
+    /// weight or its weigher's.
     pub fn weight(mut self, bytes: usize) -> Self {
         self.weight = Some(bytes);
         self
     }
 
-    /// Has [`Instance::invalidate`](crate::Instance::invalidate) of this name remove the entry. It can
-    /// be called for any number of names.
+    /// Makes the entry depend on a named object, so that [`Instance::invalidate`](crate::Instance::invalidate) of that
+    /// name removes it. Call this once for each object that the entry depends on.
     #[doc(alias = "RELIES_ON")]
     pub fn depends_on(mut self, object: &str) -> Self {
         heap::outside(|| self.objects.push(Object::named(object)));

@@ -39,9 +39,12 @@ pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> usize + Send + Sync>;
 /// # Ok(()) }
 /// ```
 ///
-/// A hit takes no lock and clones nothing. Loaders, weighers and a value's `Drop` may use the cache,
-/// and run under no lock; a key's `Eq` may not. An evicted value is dropped a little later, by a
-/// caller of any cache or pool of the instance, or by the background thread.
+/// A hit clones nothing, and does not lock the cache. A small sample of hits also tries a lock of the
+/// [advice](crate::report::Advice), and goes on without waiting if another thread has it.
+///
+/// Loaders, weighers and a value's `Drop` run under no lock, so they may use the cache. A key's `Eq` may run under the
+/// cache's lock, so it must not. An evicted value is dropped a little later, by a caller of any cache or pool of the
+/// instance, or by the background thread.
 ///
 /// A clone is another handle. The entries are dropped with the last one.
 #[doc(alias = "library cache", alias = "dictionary cache", alias = "result cache")]
@@ -84,7 +87,7 @@ impl<K, V> Cache<K, V> {
         self.raw.used()
     }
 
-    /// The most that the cache has been charged, what its loaders used for a moment included.
+    /// The most bytes that the cache has been charged. This includes memory that its loaders used only for a moment.
     pub fn peak(&self) -> usize {
         self.charges().owner.peak()
     }
@@ -96,6 +99,20 @@ impl<K, V> Cache<K, V> {
 
     /// Changes the maximum. What no longer fits is evicted before this returns, unless it is pinned
     /// or kept, and after a large cut the memory goes back to the system at once.
+    ///
+    /// ```
+    /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+    /// # fn main() -> Result<(), granule::Error> {
+    /// use granule::{Cache, KIB, MIB};
+    ///
+    /// let pages: Cache<u32, Vec<u8>> = granule::instance().cache("pages").open()?;
+    /// for number in 0..1000 {
+    ///     pages.get_or_insert_with(&number, || vec![0; 4 * KIB])?;
+    /// }
+    /// pages.set_max_size(MIB);
+    /// assert!(pages.used() <= MIB && pages.len() < 1000);
+    /// # Ok(()) }
+    /// ```
     #[doc(alias = "resize")]
     pub fn set_max_size(&self, bytes: usize) {
         self.raw.set_max_size(bytes);
@@ -106,13 +123,13 @@ impl<K, V> Cache<K, V> {
         self.set_max_size(NO_LIMIT);
     }
 
-    /// Invalidates every key, kept ones and those being loaded included.
+    /// Removes every entry, even those that are [kept](Self::keep). Values that are being loaded now are not cached.
     #[doc(alias = "clear")]
     pub fn flush(&self) {
         self.raw.flush();
     }
 
-    /// The counters.
+    /// The cache's counters. [`CacheStats`] has an example.
     pub fn stats(&self) -> CacheStats {
         self.raw.collect();
         self.raw.stats()
@@ -168,7 +185,18 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.raw.lookup(hash, is_key).map(|pin| unsafe { self.pinned(pin) })
     }
 
-    /// Pins the value of a key. It does not wait for a load that is under way.
+    /// Returns the value of a key, pinned so that it is not evicted while you use it. If the key is still being loaded,
+    /// this returns `None` and does not wait.
+    ///
+    /// ```
+    /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+    /// # fn main() -> Result<(), granule::Error> {
+    /// let squares: granule::Cache<u64, u64> = granule::instance().cache("squares").open()?;
+    /// squares.insert(12, 144)?;
+    /// assert_eq!(squares.get(&12).as_deref(), Some(&144));
+    /// assert!(squares.get(&13).is_none());
+    /// # Ok(()) }
+    /// ```
     #[inline]
     pub fn get<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<Pinned<'_, V>>
     where
@@ -187,8 +215,18 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.raw.contains(hash, is_key)
     }
 
-    /// [`insert_entry`](Self::insert_entry), for a cache that has a weigher or whose keys and values
-    /// own no memory.
+    /// Stores a value that was built elsewhere, as [`insert_entry`](Self::insert_entry) does. The cache cannot measure
+    /// such a value, so it needs a [weigher](crate::CacheBuilder::weigher), unless its keys and values own no memory.
+    ///
+    /// ```
+    /// use granule::Cache;
+    ///
+    /// let names: Cache<u32, String> =
+    ///     granule::instance().cache("names").weigher(|_, name: &String| name.capacity()).open()?;
+    /// names.insert(7, "seven".to_owned())?;
+    /// assert_eq!(*names.get(&7).unwrap(), "seven");
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// As for `insert_entry`.
@@ -197,8 +235,11 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.insert_entry(key, CacheEntry::new(value))
     }
 
-    /// Stores a value that was built elsewhere, in place of the key's entry or of a load under way.
-    /// A key that was kept stays so.
+    /// Stores a value that was built elsewhere, with its weight or the objects that it depends on. [`CacheEntry`] has
+    /// an example.
+    ///
+    /// The value replaces the key's entry, or a load of the key that is under way. If the old entry was
+    /// [kept](Self::keep), the new one is kept too.
     ///
     /// # Errors
     /// [`ErrorKind::InvalidInput`] if the weight is not known: it is not stated, there is no weigher,
@@ -222,8 +263,18 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.raw.insert(draft, hash, is_key, &Terms { weight, objects: &entry.objects })
     }
 
-    /// Removes a key's entry, and returns whether it had one. A load under way is not cached. No
-    /// read that starts after this has returned sees the old value.
+    /// Removes a key's entry, and returns whether it had one. If the key is being loaded, that value is not cached. No
+    /// lookup that starts after this has returned sees the old value.
+    ///
+    /// ```
+    /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+    /// # fn main() -> Result<(), granule::Error> {
+    /// let squares: granule::Cache<u64, u64> = granule::instance().cache("squares").open()?;
+    /// squares.insert(12, 144)?;
+    /// assert!(squares.invalidate(&12));
+    /// assert!(!squares.invalidate(&12));
+    /// # Ok(()) }
+    /// ```
     #[doc(alias = "remove", alias = "PURGE")]
     pub fn invalidate<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> bool
     where
@@ -233,8 +284,22 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.raw.invalidate(hash, &mut is_key)
     }
 
-    /// Exempts a key's entry from eviction, even under pressure, until [`release`](Self::release).
-    /// It can still be invalidated. False if the key has no entry.
+    /// Exempts a key's entry from eviction, even under pressure, until you call [`release`](Self::release). The entry
+    /// can still be invalidated. Returns false if the key has no entry.
+    ///
+    /// ```
+    /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+    /// # fn main() -> Result<(), granule::Error> {
+    /// let squares: granule::Cache<u64, u64> = granule::instance().cache("squares").open()?;
+    /// squares.insert(12, 144)?;
+    /// squares.insert(13, 169)?;
+    /// assert!(squares.keep(&12));
+    ///
+    /// granule::instance().shared_pool().flush();
+    /// assert!(squares.contains_key(&12) && !squares.contains_key(&13));
+    /// squares.release(&12);
+    /// # Ok(()) }
+    /// ```
     #[doc(alias = "DBMS_SHARED_POOL.KEEP")]
     pub fn keep<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> bool
     where
@@ -244,7 +309,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.raw.set_kept(hash, &mut is_key, true)
     }
 
-    /// Undoes [`keep`](Self::keep). False if the key has no entry.
+    /// Undoes [`keep`](Self::keep), so that the entry can be evicted again. Returns false if the key has no entry.
     #[doc(alias = "UNKEEP")]
     pub fn release<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> bool
     where
@@ -254,11 +319,24 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.raw.set_kept(hash, &mut is_key, false)
     }
 
-    /// States the bytes that a key and its value own now, for a value that has grown or shrunk since
-    /// it was cached. False if the key has no entry.
+    /// States the bytes that a key and its value own now. Call it for a value that has grown or shrunk since it was
+    /// cached. Returns false if the key has no entry.
+    ///
+    /// ```
+    /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+    /// # fn main() -> Result<(), granule::Error> {
+    /// use std::sync::Mutex;
+    ///
+    /// let logs: granule::Cache<u32, Mutex<Vec<u8>>> = granule::instance().cache("logs").open()?;
+    /// let log = logs.get_or_insert_with(&1, Mutex::default)?;
+    /// log.lock().unwrap().resize(100_000, 0);
+    /// logs.set_weight(&1, log.lock().unwrap().capacity())?;
+    /// assert!(logs.used() >= 100_000);
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
-    /// If that makes the entry too large for the cache. It is removed then.
+    /// If the new weight makes the entry too large for the cache. The entry is then removed.
     pub fn set_weight<Q: Hash + Eq + ?Sized>(&self, key: &Q, bytes: usize) -> Result<bool, Error>
     where
         K: Borrow<Q>,

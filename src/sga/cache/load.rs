@@ -11,17 +11,31 @@ use super::{Cache, CacheEntry, LoadError, Pinned};
 use crate::error::Error;
 
 impl<K: Hash + Eq, V> Cache<K, V> {
-    /// Pins the value of a key, after running `load` if it has none.
+    /// Returns the pinned value of a key. If the key has no entry, it first runs `load` and caches the result.
     ///
-    /// What `load` leaves allocated on this thread is the entry's weight, and is charged to the cache
-    /// and not to the caller's session. A key has one load at a time: other callers wait, and if the
-    /// loader fails or panics, one of them runs its own. The value is returned but not cached if the
-    /// key was invalidated meanwhile, or if everything else is pinned or kept.
+    /// The memory that `load` allocates on this thread and does not free is the entry's weight. It is charged to the
+    /// cache, and not to the caller's session.
+    ///
+    /// Only one load of a key runs at a time, and other callers wait for it. If that loader fails or panics, one of
+    /// them runs its own. The value is returned but not cached if the key was invalidated during the load, or if there
+    /// is no room because all other entries are pinned or kept.
+    ///
+    /// ```
+    /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+    /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let numbers: granule::Cache<String, u32> = granule::instance().cache("numbers").open()?;
+    /// assert_eq!(*numbers.get_or_load("42", || "42".parse())?, 42);
+    ///
+    /// // A failure is returned, and is not cached.
+    /// assert!(numbers.get_or_load("x", || "x".parse()).is_err());
+    /// assert_eq!(numbers.len(), 1);
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
-    /// [`LoadError::Loader`] with the loader's error. [`LoadError::Cache`] if the entry is too large
-    /// for the cache, in which case nothing is evicted; if the call is inside a loader that the key's
-    /// load waits for, such as its own; or if the instance is at its limit.
+    /// [`LoadError::Loader`] has the loader's error. [`LoadError::Cache`] has one of three causes. The entry is too
+    /// large for the cache, in which case nothing is evicted. Or the call would wait for ever, as when a loader asks
+    /// for its own key. Or the instance is at its limit.
     #[inline]
     pub fn get_or_load<Q, E>(&self, key: &Q, load: impl FnOnce() -> Result<V, E>) -> Result<Pinned<'_, V>, LoadError<E>>
     where
@@ -32,6 +46,16 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     }
 
     /// [`get_or_load`](Self::get_or_load), for a loader that cannot fail.
+    ///
+    /// ```
+    /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+    /// # fn main() -> Result<(), granule::Error> {
+    /// let names: granule::Cache<u32, String> = granule::instance().cache("names").open()?;
+    /// names.get_or_insert_with(&7, || "seven".to_owned())?;
+    /// let name = names.get_or_insert_with(&7, || unreachable!("it is cached"))?;
+    /// assert_eq!(*name, "seven");
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
     /// Those of [`LoadError::Cache`].
@@ -46,6 +70,19 @@ impl<K: Hash + Eq, V> Cache<K, V> {
 
     /// [`get_or_load`](Self::get_or_load), for a loader that says what its value depends on or weighs.
     /// If one of those objects is invalidated while it runs, the value is not cached.
+    ///
+    /// ```
+    /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+    /// # fn main() -> Result<(), granule::Error> {
+    /// use granule::{Cache, CacheEntry, Error};
+    ///
+    /// let memory = granule::instance();
+    /// let plans: Cache<String, String> = memory.cache("plans").open()?;
+    /// let plan = || Ok::<_, Error>(CacheEntry::new("scan orders".to_owned()).depends_on("orders"));
+    /// plans.get_or_load_entry("select * from orders", plan)?;
+    /// assert_eq!(memory.invalidate("orders"), 1);
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
     /// As for `get_or_load`.
@@ -122,7 +159,8 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.get_or_load_entry_async(key, async { load.await.map(CacheEntry::new) }).await
     }
 
-    /// [`get_or_load_entry`](Self::get_or_load_entry) for a task.
+    /// [`get_or_load_entry`](Self::get_or_load_entry) for a task. It awaits `load` as
+    /// [`get_or_load_async`](Self::get_or_load_async) does, which has an example.
     ///
     /// # Errors
     /// As for [`get_or_load`](Self::get_or_load).

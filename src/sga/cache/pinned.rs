@@ -53,8 +53,9 @@ impl<'a, V: ?Sized> Pinned<'a, V> {
         Pinned { value: part(&self).into(), pin: self.pin, borrow: PhantomData }
     }
 
-    /// Makes a pin that borrows nothing, for keeping in a struct or a task. It may outlive the cache.
-    /// Making it and dropping it each write to the entry once.
+    /// Turns this into a pin that does not borrow the cache, so that you can keep it in a struct or a task. It may
+    /// outlive the cache. Unlike a borrowed pin, it writes to a count in the entry, once when it is made and once when
+    /// it is dropped.
     pub fn into_owned(self) -> Pinned<'static, V>
     where
         V: 'static,

@@ -32,7 +32,8 @@ pub struct CacheStats {
     pub evictions: u64,
     /// Entries that were removed by key, by an object that they depend on, or by a flush.
     pub invalidations: u64,
-    /// The time spent in loaders. In a long run of loads of under 2 µs, one in 16 is timed for all.
+    /// The time spent in loaders. In a long run of loads that each take under 2 µs, only one in 16 is timed, and its
+    /// time counts 16 times.
     pub load_time: Duration,
     /// As [`Cache::len`](crate::Cache::len).
     pub entries: usize,

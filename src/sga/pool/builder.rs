@@ -12,8 +12,8 @@ use crate::sga::cache::Commons;
 use crate::sizing::{Bounds, Role};
 use crate::units::Bytes;
 
-/// The settings of a named [`Pool`], from [`Instance::pool`](crate::Instance::pool). Sizes round up
-/// to granules of 4 MiB. A pool with neither size borrows up to a tenth of the shared pool.
+/// The settings of a named [`Pool`], from [`Instance::pool`](crate::Instance::pool). Both sizes are rounded up to a
+/// multiple of 4 MiB. A pool that is given neither size counts in the shared pool, and may use up to a tenth of it.
 ///
 /// ```
 /// use granule::MIB;
@@ -57,7 +57,7 @@ impl<'a> PoolBuilder<'a> {
         self
     }
 
-    /// Opens the pool. Caches give way for its minimum before this returns.
+    /// Opens the pool. If there is no free room for its minimum, caches shrink before this returns.
     ///
     /// # Errors
     /// If the minimum is above the maximum, or does not fit into the SGA's target or maximum.
@@ -77,8 +77,17 @@ impl<'a> PoolBuilder<'a> {
 }
 
 impl Pool {
-    /// Changes the minimum and the maximum of a named pool that was opened with a size. Nothing is
-    /// taken from a pool that holds more: it refuses until enough is freed.
+    /// Changes the minimum and the maximum of a named pool that was opened with a size. A pool that holds more than the
+    /// new maximum loses nothing, but refuses requests until enough is freed.
+    ///
+    /// ```
+    /// use granule::MIB;
+    ///
+    /// let pool = granule::instance().pool("scripts").max_size(4 * MIB).open()?;
+    /// pool.resize(8 * MIB, 32 * MIB)?;
+    /// assert_eq!((pool.size(), pool.limit()), (8 * MIB, Some(32 * MIB)));
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// As for [`PoolBuilder::open`], or if this is another kind of pool.

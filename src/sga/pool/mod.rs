@@ -20,9 +20,9 @@ use crate::sync::Lock;
 
 pub(super) const LARGE_POOL: &str = "large pool";
 
-/// A part of the SGA that is an [`Allocator`](allocator_api2::alloc::Allocator): the
-/// [large pool](crate::Instance::large_pool), or a [named pool](crate::Instance::pool) for a subsystem.
-/// Nothing in it is evicted. It grows when it has to, and caches give way for that.
+/// A part of the SGA that is an [`Allocator`](allocator_api2::alloc::Allocator): the [large
+/// pool](crate::Instance::large_pool), or a [named pool](crate::Instance::pool) for a subsystem. Nothing in a pool is
+/// evicted. The pool grows when it has to, and caches shrink to make room for it.
 ///
 /// ```
 /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
@@ -41,7 +41,7 @@ pub(super) const LARGE_POOL: &str = "large pool";
 /// # Ok(()) }
 /// ```
 ///
-/// A clone is another handle. The pool gives its room back with the last one.
+/// A clone is another handle. When the last one is dropped, the pool's room goes back to the instance.
 #[derive(Clone)]
 #[doc(alias = "large pool", alias = "Java pool", alias = "Streams pool")]
 pub struct Pool(Arc<PoolCore>);
@@ -83,16 +83,30 @@ impl Pool {
     /// Runs `work` with this thread's plain allocations charged to the pool, as
     /// [`Session::enter`](crate::Session::enter) does. They cannot be refused, so passing the maximum
     /// makes [`check`](Self::check) fail.
+    ///
+    /// ```
+    /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+    /// # fn main() -> Result<(), granule::Error> {
+    /// use granule::MIB;
+    ///
+    /// let pool = granule::instance().pool("scripts").max_size(4 * MIB).open()?;
+    /// let source = pool.enter(|| "x".repeat(5 * MIB));
+    /// assert!(pool.check().is_err());
+    /// drop(source);
+    /// assert!(pool.check().is_ok());
+    /// # Ok(()) }
+    /// ```
     pub fn enter<R>(&self, work: impl FnOnce() -> R) -> R {
         let result = self.0.owner().enter(work);
         self.0.fit(0);
         result
     }
 
-    /// Whether the pool is within its maximum, after growing if it has to.
+    /// Checks that the pool is within its maximum. If the pool holds more than its present size, it first tries to
+    /// grow. [`enter`](Self::enter) has an example.
     ///
     /// # Errors
-    /// While plain allocations hold it above that.
+    /// For as long as plain allocations keep the pool above its maximum, or above the size that it can get.
     pub fn check(&self) -> Result<(), Error> {
         let (fits, size) = (self.0.fit(0), self.size());
         let limit = self.limit().unwrap_or(size);
@@ -102,13 +116,30 @@ impl Pool {
         }
     }
 
-    /// Why the pool last returned `AllocError`, if it has. The figures are those of now.
+    /// Why the pool last returned `AllocError`, if it ever has. The error quotes the pool's figures as they are now,
+    /// and not as they were at the refusal.
+    ///
+    /// ```
+    /// use granule::MIB;
+    /// use granule::allocator_api2::vec::Vec as VecIn;
+    ///
+    /// let pool = granule::instance().pool("scripts").max_size(4 * MIB).open()?;
+    /// assert!(VecIn::<u8, _>::new_in(&pool).try_reserve(5 * MIB).is_err());
+    /// assert_eq!(pool.last_refusal().unwrap().kind(), granule::ErrorKind::LimitExceeded);
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     pub fn last_refusal(&self) -> Option<Error> {
         self.account().refusal().map(|refusal| self.0.explain(refusal))
     }
 
-    /// Allocates `len` zeros that are never freed while the pool is open, aligned to 16. The pools
-    /// of [`instance()`](crate::instance()) give `&'static mut`.
+    /// Allocates `len` zero bytes, aligned to 16, that are not freed until the pool closes. The shared pool and the
+    /// large pool of [`instance()`](crate::instance()) never close, so they return `&'static mut`.
+    ///
+    /// ```
+    /// let table: &'static mut [u8] = granule::instance().shared_pool().permanent(256)?;
+    /// table[usize::from(b' ')] = 1;
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// If there is no room.

@@ -13,8 +13,9 @@ use crate::heap::{self};
 use crate::sga::cache::Commons;
 use crate::sga::{Cache, CacheBuilder, Pinned};
 
-/// The pool that an instance's caches share, from [`Instance::shared_pool`](crate::Instance::shared_pool).
-/// It is a [`Pool`], and has three kinds of chunk:
+/// The pool that an instance's caches share, from [`Instance::shared_pool`](crate::Instance::shared_pool). It is also a
+/// [`Pool`], in which you can allocate three kinds of chunk. A *permanent* chunk lasts as long as the pool, a
+/// *freeable* one until you free it, and a *recreatable* one until you drop it or the pool evicts it.
 ///
 /// ```
 /// use granule::allocator_api2::vec::Vec as VecIn;
@@ -59,12 +60,13 @@ impl SharedPool {
         &self.chunks.commons
     }
 
-    /// Makes a chunk of `len` bytes that the pool may evict whenever it is not pinned. `fill` gets
-    /// zeros, aligned to 16.
+    /// Makes a chunk of `len` bytes that the pool may evict whenever it is not pinned. `fill` writes its contents into
+    /// bytes that start as zeros and are aligned to 16. [`Chunk`] has an example.
     ///
     /// # Errors
-    /// If there is no room and nothing more can be evicted. The error has the bytes that are pinned,
-    /// free, and free in the largest piece.
+    /// If there is no room and nothing more can be evicted. The error gives the bytes that are pinned, kept and free.
+    /// Its figure for "the largest piece" is an estimate of the largest request that would fit. It is computed from the
+    /// free bytes by a formula, since a pool is a budget and has no pieces to measure.
     pub fn recreatable(&self, len: usize, fill: impl FnOnce(&mut [u8])) -> Result<Chunk, Error> {
         let Chunks { commons, cache, made } = &*self.chunks;
         let cache = match cache.get() {
@@ -127,14 +129,32 @@ impl Chunk {
         block.map(|block| unsafe { block.bytes(self.len).as_ref() })
     }
 
-    /// Pins the bytes, or says with `None` that they were evicted.
+    /// Pins the bytes, so that they are not evicted while you read them. Returns `None` if they have been evicted.
+    ///
+    /// ```
+    /// let pool = granule::instance().shared_pool();
+    /// let plan = pool.recreatable(4, |bytes| bytes.copy_from_slice(b"plan"))?;
+    /// assert_eq!(*plan.pin().unwrap(), *b"plan");
+    /// pool.flush();
+    /// assert!(plan.pin().is_none());
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     #[inline]
     pub fn pin(&self) -> Option<Pinned<'_, [u8]>> {
         self.cache.get(&self.id).map(|block| self.bytes(block))
     }
 
-    /// Pins the bytes, after having `fill` make them again if they were evicted. One thread fills
-    /// while others wait.
+    /// Pins the bytes. If they have been evicted, it first calls `fill` to write them again. When several threads find
+    /// them evicted, one fills them and the others wait.
+    ///
+    /// ```
+    /// let pool = granule::instance().shared_pool();
+    /// let plan = pool.recreatable(4, |bytes| bytes.copy_from_slice(b"plan"))?;
+    /// pool.flush();
+    /// let bytes = plan.pin_or_recreate(|bytes| bytes.copy_from_slice(b"plan"))?;
+    /// assert_eq!(*bytes, *b"plan");
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// As for [`SharedPool::recreatable`].
@@ -160,8 +180,20 @@ impl Chunk {
         Ok(self.bytes(block))
     }
 
-    /// Exempts the bytes from eviction until [`release`](Self::release). False if they are evicted
-    /// already; a pin that is held meanwhile rules that out.
+    /// Exempts the bytes from eviction until you call [`release`](Self::release). Returns false if they have been
+    /// evicted already. To rule that out, hold a pin during the call.
+    ///
+    /// ```
+    /// let pool = granule::instance().shared_pool();
+    /// let plan = pool.recreatable(4, |bytes| bytes.copy_from_slice(b"plan"))?;
+    /// let pinned = plan.pin_or_recreate(|bytes| bytes.copy_from_slice(b"plan"))?;
+    /// assert!(plan.keep());
+    /// drop(pinned);
+    ///
+    /// pool.flush();
+    /// assert!(plan.pin().is_some());
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     #[doc(alias = "DBMS_SHARED_POOL.KEEP")]
     pub fn keep(&self) -> bool {
         self.cache.keep(&self.id)

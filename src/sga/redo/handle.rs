@@ -150,10 +150,21 @@ impl RedoBuffer {
         &self.0.component.log
     }
 
-    /// Adds an entry, and returns its sequence number: 1 for the first of a log, and one more for each.
+    /// Adds an entry, and returns its sequence number. The first entry of a log has number 1, and each later one has
+    /// the next number. The entry is not durable until it is [committed](Self::commit).
     ///
-    /// It waits while the ring is full. An entry of more than half the ring goes straight to the sink,
-    /// in its place in the order.
+    /// This waits while the ring is full. An entry of more than half the ring's size goes straight to the sink, and
+    /// still keeps its place in the order.
+    ///
+    /// ```
+    /// # let folder = std::env::temp_dir().join(format!("granule-append-{}", std::process::id()));
+    /// # let redo = granule::instance().redo_buffer("orders", granule::storage::FileSink::open(&folder)?).open()?;
+    /// assert_eq!(redo.append(b"take one pear")?, 1);
+    /// assert_eq!(redo.append(b"add one apple")?, 2);
+    /// assert_eq!((redo.last(), redo.durable()), (2, 0));
+    /// # drop(redo); std::fs::remove_dir_all(folder).unwrap();
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// If the entry is longer than 1 GiB, or the sink has failed.
@@ -162,10 +173,21 @@ impl RedoBuffer {
         self.log().append(entry)
     }
 
-    /// Waits until all entries up to `sequence` are durable.
+    /// Waits until all entries up to and including `sequence` are durable. Threads that commit at the same time share
+    /// one sync.
+    ///
+    /// ```
+    /// # let folder = std::env::temp_dir().join(format!("granule-commit-{}", std::process::id()));
+    /// # let redo = granule::instance().redo_buffer("orders", granule::storage::FileSink::open(&folder)?).open()?;
+    /// let sequence = redo.append(b"take one pear")?;
+    /// redo.commit(sequence)?;
+    /// assert!(redo.durable() >= sequence);
+    /// # drop(redo); std::fs::remove_dir_all(folder).unwrap();
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
-    /// If that entry has not been appended, or the sink failed before it was durable. After the second,
+    /// If that entry has not been appended. Also if the sink failed before the entry was durable, in which case
     /// recovery may or may not find the entry.
     #[doc(alias = "log file sync")]
     pub fn commit(&self, sequence: u64) -> Result<(), Error> {
@@ -190,8 +212,20 @@ impl RedoBuffer {
         self.log().durable()
     }
 
-    /// Lets the sink drop the entries up to `through`, once a checkpoint has made them needless. Take
-    /// the number from [`last`](Self::last) *before* the checkpoint.
+    /// Lets the sink drop the entries up to and including `through`, once a checkpoint has written the changes that
+    /// they describe. Take the number from [`last`](Self::last) *before* the checkpoint, since the checkpoint may not
+    /// cover entries that are appended while it runs.
+    ///
+    /// ```
+    /// # let folder = std::env::temp_dir().join(format!("granule-discard-{}", std::process::id()));
+    /// # let redo = granule::instance().redo_buffer("orders", granule::storage::FileSink::open(&folder)?).open()?;
+    /// # redo.append(b"take one pear")?;
+    /// let through = redo.last();
+    /// granule::instance().buffer_cache().checkpoint()?;
+    /// redo.discard(through)?;
+    /// # drop(redo); std::fs::remove_dir_all(folder).unwrap();
+    /// # Ok::<(), granule::Error>(())
+    /// ```
     ///
     /// # Errors
     /// As for [`commit`](Self::commit), or if the sink cannot drop them.
