@@ -179,3 +179,26 @@ pub(crate) fn contained<R>(work: impl FnOnce() -> R) -> Option<R> {
 pub(crate) fn discard(payload: Box<dyn Any + Send>) {
     std::mem::forget(catch_unwind(AssertUnwindSafe(|| drop(payload))));
 }
+
+/// Runs users' code so that a panic in one piece does not skip the others. It keeps the first.
+#[derive(Default)]
+pub(crate) struct FirstPanic(Option<Box<dyn Any + Send>>);
+
+impl FirstPanic {
+    #[inline]
+    pub(crate) fn run(&mut self, work: impl FnOnce()) {
+        match catch_unwind(AssertUnwindSafe(work)) {
+            Err(later) if self.0.is_some() => discard(later),
+            Err(first) => self.0 = Some(first),
+            Ok(()) => {}
+        }
+    }
+
+    /// Goes on with the first panic, if there was one.
+    #[inline]
+    pub(crate) fn finish(self) {
+        if let Some(panic) = self.0 {
+            std::panic::resume_unwind(panic);
+        }
+    }
+}

@@ -1,20 +1,45 @@
-//! How a charge notices that it has passed a target.
+//! How a charge notices that it has passed an account's wake line, and what its thread then owes.
 //!
 //! The charge only takes a note. The `pressure` module acts on that note later, outside the accounts' lock.
 
 use std::cell::Cell;
 use std::sync::atomic::AtomicBool;
 
-use super::Refusal;
-use super::refusal::NO_LIMIT;
+use super::lines::{SYSTEM_CEILING, UNACCOUNTED};
+use super::refusal::{NO_LIMIT, Refusal};
 use super::slot::AccountSlot;
+use super::tag::Tag;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::per_thread;
 
 static STOCKED: AtomicBool = AtomicBool::new(false);
 
+/// What a thread has added to one account, net of its frees, while that was above its alert.
+#[derive(Clone, Copy)]
+pub(crate) struct Debt {
+    pub(crate) account: &'static AccountSlot,
+    pub(crate) bytes: usize,
+    /// The size of the last charge. The thread has not written to that memory yet.
+    pub(crate) untouched: usize,
+}
+
+struct Notes {
+    pressed: Cell<bool>,
+    /// The debt to the process, and that to the last other account that was above its alert.
+    debts: [Cell<Option<Debt>>; 2],
+    /// All that the thread has taken off the process's total. It wraps.
+    shed: Cell<usize>,
+}
+
 per_thread! {
-    static PRESSED: Cell<bool> = Cell::new(false);
+    static NOTES: Notes = Notes { pressed: Cell::new(false), debts: [Cell::new(None), Cell::new(None)], shed: Cell::new(0) };
+}
+
+impl Notes {
+    #[inline]
+    fn debt(&self, account: &AccountSlot) -> &Cell<Option<Debt>> {
+        &self.debts[usize::from(!account.is_process())]
+    }
 }
 
 /// Notes a charge to something that may be able to give it back.
@@ -31,31 +56,79 @@ pub(crate) fn has_stock() -> bool {
     STOCKED.load(Relaxed)
 }
 
-/// Brings the alert back to the target.
+/// Brings the alert of an account that has one back to its wake line.
 pub(super) fn rearm(slot: &AccountSlot) {
     if slot.alert.load(Relaxed) != NO_LIMIT {
-        slot.alert.store(slot.budget(), Relaxed);
+        slot.set_alert(slot.wake_line());
     }
 }
 
-/// Notes a change of an account's total.
+/// Sets what the process holds outside its accounts.
+pub(crate) fn set_unaccounted(bytes: usize) {
+    let process = Tag::PROCESS.slot();
+    let before = process.wake_line();
+    UNACCOUNTED.store(bytes, Relaxed);
+    // An alert that was moved up, because nothing could be reclaimed, stays where it is.
+    if process.alert.load(Relaxed) <= before.max(process.wake_line()) {
+        rearm(process);
+    }
+}
+
+/// Sets the total past which the system is taken to refuse memory.
+pub(crate) fn set_system_ceiling(total: usize) {
+    SYSTEM_CEILING.store(total, Relaxed);
+    rearm(Tag::PROCESS.slot());
+}
+
+/// Notes that this thread has changed an account's total by `change`.
 #[inline]
-pub(super) fn observe(slot: &AccountSlot, total: usize, grew: bool) {
+pub(super) fn observe(slot: &'static AccountSlot, total: usize, change: isize) {
     let alert = slot.alert.load(Relaxed);
-    if alert == NO_LIMIT {
-        return;
-    }
-    if grew && total > alert {
-        PRESSED.with(|pressed| pressed.set(true));
-    } else if total < slot.budget() && alert > slot.budget() {
-        rearm(slot);
+    if alert != NO_LIMIT {
+        note(slot, total, alert, change);
     }
 }
 
-/// Whether one of this thread's charges has passed a target since the last call.
+fn note(account: &'static AccountSlot, total: usize, alert: usize, change: isize) {
+    NOTES.with(|notes| {
+        let debt = notes.debt(account).get().filter(|debt| debt.account.is(account));
+        if total > alert {
+            let bytes = debt.map_or(0, |debt| debt.bytes).saturating_add_signed(change);
+            notes.debt(account).set(Some(Debt { account, bytes, untouched: change.max(0) as usize }));
+            notes.pressed.set(notes.pressed.get() || change > 0);
+        } else if debt.is_some() {
+            notes.debt(account).set(None);
+        }
+        if change < 0 && account.is_process() {
+            notes.shed.set(notes.shed.get().wrapping_add(change.unsigned_abs()));
+        }
+    });
+    if change < 0 && total <= alert && (total..alert).contains(&account.wake_line()) {
+        rearm(account);
+    }
+}
+
+/// Whether one of this thread's charges has passed an alert since the last call.
 #[inline]
 pub(crate) fn take_pressed() -> bool {
-    PRESSED.with(|pressed| pressed.replace(false))
+    NOTES.with(|notes| notes.pressed.replace(false))
+}
+
+/// What this thread owes.
+pub(crate) fn debts() -> impl Iterator<Item = Debt> {
+    NOTES.with(|notes| notes.debts.each_ref().map(Cell::get)).into_iter().flatten()
+}
+
+impl Debt {
+    /// Has this thread start again from nothing.
+    pub(crate) fn clear(self) {
+        NOTES.with(|notes| notes.debt(self.account).set(None));
+    }
+}
+
+/// A count that rises by each byte that this thread takes off the process's total. It wraps.
+pub(crate) fn shed() -> usize {
+    NOTES.with(|notes| notes.shed.get())
 }
 
 /// Asks the next round of relief to make room for a refused request. False if nothing could help.
@@ -69,15 +142,14 @@ pub(crate) fn want(refusal: Refusal) -> bool {
 }
 
 impl AccountSlot {
-    /// The total that the account aims to stay under: its target, or its limit if that is lower.
-    #[inline]
-    pub(crate) fn budget(&self) -> usize {
-        self.target().min(self.limit()).min(NO_LIMIT - 1)
-    }
-
     /// Has a charge take note when it brings the total above `total`.
     pub(crate) fn set_alert(&self, total: usize) {
         self.alert.store(total, Relaxed);
+    }
+
+    /// Whether the total is above the alert, so that a round of relief may be of use.
+    pub(crate) fn is_alert(&self) -> bool {
+        self.total() > self.alert.load(Relaxed)
     }
 
     /// The largest request that was [`want`]ed since the last call.

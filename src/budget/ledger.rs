@@ -249,13 +249,13 @@ impl Ledger {
 }
 
 #[inline]
-fn adjust_total(slot: &AccountSlot, change: isize) {
+fn adjust_total(slot: &'static AccountSlot, change: isize) {
     let total = slot.total().wrapping_add_signed(change);
     slot.total.store(total, Relaxed);
     if total > slot.peak() {
         slot.peak.store(total, Relaxed);
     }
-    alert::observe(slot, total, change > 0);
+    alert::observe(slot, total, change);
 }
 
 impl Tag {

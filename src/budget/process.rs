@@ -54,18 +54,17 @@ pub(crate) fn admit(bytes: usize, need: Need, last: bool) -> Result<(), Refusal>
     if before.is_err() && last {
         DISTRESS.store(true, Relaxed);
     }
-    before.map(drop).map_err(|_| Refusal::at(root, bytes))
+    before.map(|before| alert::observe(root, before + bytes, bytes as isize)).map_err(|_| Refusal::at(root, bytes))
 }
 
 /// Notes that the reservoir now has `used` bytes in use. An admitted request can still fail, so
-/// the peak and the pressure follow this figure. Calls must not overlap.
+/// the peak follows this figure. Calls must not overlap.
 #[inline]
-pub(crate) fn confirm(used: usize, grew: bool) {
+pub(crate) fn confirm(used: usize) {
     let root = process();
     if used > root.peak() {
         root.peak.store(used, Relaxed);
     }
-    alert::observe(root, used, grew);
 }
 
 /// Undoes [`admit`].
@@ -73,6 +72,7 @@ pub(crate) fn confirm(used: usize, grew: bool) {
 pub(crate) fn discharge(bytes: usize) {
     let root = process();
     let total = root.total.fetch_sub(bytes, Relaxed) - bytes;
+    alert::observe(root, total, -(bytes as isize));
     if DISTRESS.load(Relaxed) && total < root.limit() - 2 * reserve(root.limit()) {
         DISTRESS.store(false, Relaxed);
     }

@@ -48,6 +48,8 @@ pub(crate) enum Kind {
     /// The SGA or the PGA.
     Area,
     Pool,
+    /// The parent of all caches of a pool, which gives their sum.
+    Caches,
     Cache,
     Thread,
     Session,
@@ -66,6 +68,7 @@ impl Kind {
             Self::Aggregate => "all sessions and threads",
             Self::Area => "area",
             Self::Pool => "pool",
+            Self::Caches => "caches",
             Self::Cache => "cache",
             Self::Thread => "thread",
             Self::Session => "session",
@@ -174,15 +177,15 @@ impl AccountSlot {
         }
     }
 
-    pub(super) fn tag(&self) -> Tag {
+    pub(crate) fn tag(&self) -> Tag {
         Tag(self.word.load(Relaxed) & !LOW | u64::from(self.index))
     }
 
-    pub(super) fn is(&self, other: &Self) -> bool {
+    pub(crate) fn is(&self, other: &Self) -> bool {
         ptr::eq(self, other)
     }
 
-    pub(super) fn is_process(&self) -> bool {
+    pub(crate) fn is_process(&self) -> bool {
         self.index == 0
     }
 

@@ -104,3 +104,9 @@ pub(super) fn note_event(event: Event) {
         Event::Overflowed => note_many_frees(),
     }
 }
+
+/// Whether the thread runs.
+#[inline]
+pub(crate) fn has_background() -> bool {
+    ENABLED.load(Relaxed) && RUNNING.load(Relaxed)
+}

@@ -48,7 +48,7 @@ mod vacant;
 #[cfg(granule_loom)]
 pub(crate) use attach::exit_thread;
 pub(crate) use audit::{census, verify};
-pub(crate) use background::{ensure_background, note_activity, rouse_background, set_background};
+pub(crate) use background::{ensure_background, has_background, rouse_background, set_background};
 pub(crate) use handle::{RawAllocator, allocator, calls};
 pub(crate) use meter::Payer;
 pub(crate) use owner::Owner;
@@ -62,5 +62,5 @@ pub use scope::outside;
 pub(crate) use scope::{RecordLock, bookkeeping, current, error, explain};
 pub(crate) use small::{alloc, alloc_zeroed, dealloc, realloc};
 pub(crate) use start::startup;
-pub(crate) use supply::{flush, trim};
+pub(crate) use supply::{flush, flush_own, trim};
 pub(crate) use upcalls::{Upcalls, connect};

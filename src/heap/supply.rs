@@ -71,10 +71,14 @@ fn admit(bytes: usize, need: Need) -> Result<(), Refusal> {
     budget::admit(bytes, need, false).or_else(|refusal| {
         if bytes <= refusal.limit {
             flush();
-            if budget::admit(bytes, need, false).is_ok() {
-                return Ok(());
+            // Other threads may take the room that is made for this one.
+            loop {
+                if budget::admit(bytes, need, false).is_ok() {
+                    return Ok(());
+                } else if !upcalls::wait_for_room(refusal) {
+                    break;
+                }
             }
-            upcalls::wait_for_room(refusal);
         }
         budget::admit(bytes, need, true)
     })
@@ -113,15 +117,32 @@ fn reuse<T>(bytes: usize, claim: &impl Fn(Search) -> Option<T>) -> Option<T> {
 /// Takes new memory for bytes that were admitted.
 fn grow<T>(bytes: usize, claim: &impl Fn(Search) -> Option<T>) -> Result<T, Refusal> {
     let reused = sweep_before_growth(bytes).then(|| reuse(bytes, claim)).flatten();
-    let claimed = reused.or_else(|| claim(Search::Any)).or_else(|| {
-        trim();
-        claim(Search::Any)
-    });
+    let claimed = reused.or_else(|| claim(Search::Any)).or_else(|| insist(bytes, claim));
     match claimed {
         Some(_) => reservoir::make_room(),
         None => budget::discharge(bytes),
     }
     claimed.ok_or(Refusal::system(bytes))
+}
+
+/// The system has refused. This returns all free memory, and then has the caches give way for as long as they can.
+#[cold]
+fn insist<T>(bytes: usize, claim: &impl Fn(Search) -> Option<T>) -> Option<T> {
+    let mut hopeful = true;
+    loop {
+        trim();
+        if let claimed @ Some(_) = claim(Search::Any) {
+            return claimed;
+        } else if !hopeful {
+            return None;
+        }
+        hopeful = upcalls::wait_for_room(Refusal::system(bytes));
+    }
+}
+
+/// Returns the cached blocks of this thread alone.
+pub(crate) fn flush_own() {
+    local().flush();
 }
 
 /// Adds `bytes` to a block by way of `attempt`, charged to the process if it succeeds.

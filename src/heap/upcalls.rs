@@ -11,8 +11,8 @@ use crate::budget::{Refusal, alert};
 pub(crate) struct Upcalls {
     /// Called by a thread whose charge has passed a target. It returns when the thread may go on.
     pub(crate) wait_for_target: fn(),
-    /// Called before a refusal at a limit becomes final. It returns when the request is worth another try.
-    pub(crate) wait_for_room: fn(Refusal),
+    /// Called before a refusal by a limit or by the system becomes final. It returns whether it has made some room.
+    pub(crate) wait_for_room: fn(Refusal) -> bool,
     /// Called by the background thread each time that it wakes. It returns when to be called again at the latest.
     pub(crate) background_turn: fn() -> Option<Instant>,
 }
@@ -32,9 +32,10 @@ pub(super) fn wait_if_pressed() {
     }
 }
 
+/// Whether a refused request is worth another try.
 #[cold]
-pub(super) fn wait_for_room(refusal: Refusal) {
-    CONNECTED.get().inspect(|upcalls| (upcalls.wait_for_room)(refusal));
+pub(super) fn wait_for_room(refusal: Refusal) -> bool {
+    alert::has_stock() && CONNECTED.get().is_some_and(|upcalls| (upcalls.wait_for_room)(refusal))
 }
 
 pub(super) fn background_turn() -> Option<Instant> {

@@ -95,8 +95,8 @@ impl Instance {
             Ok::<_, Error>(evict)
         })?;
         evict();
-        if self.used() > self.target() {
-            pressure::request_relief();
+        if self.used() > parts.account.allowed() {
+            pressure::request_relief(parts.account.tag().slot());
         }
         Ok(())
     }

@@ -11,8 +11,8 @@ use crate::{heap, sga, uga};
 
 /// The small records that an instance's parts have besides: names, gauges, pools and lists.
 const SUNDRIES: usize = 2048;
-/// An instance, its aggregate, the SGA, the PGA, the shared pool and the large pool.
-const ACCOUNTS: usize = 6;
+/// An instance, its aggregate, the SGA, the PGA, the shared pool, its caches together, and the large pool.
+const ACCOUNTS: usize = 7;
 
 /// An estimate of resident memory in bytes, from [`Config::cost`].
 ///

@@ -6,12 +6,19 @@
 mod available;
 #[cfg(target_os = "linux")]
 mod cgroup;
+#[cfg(target_os = "linux")]
+mod files;
 #[cfg(all(target_os = "linux", not(granule_plain_os)))]
 mod linux;
 pub(crate) mod lock;
 mod machine;
 #[cfg(any(not(target_os = "linux"), granule_plain_os))]
 mod plain;
+#[cfg(target_os = "linux")]
+mod usage;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 pub(crate) use available::Memory;
 #[cfg(all(target_os = "linux", not(granule_plain_os)))]
@@ -55,5 +62,18 @@ impl Origin {
 
     pub(crate) fn is_parent(self) -> bool {
         self.0 != std::process::id()
+    }
+}
+
+#[cfg(target_os = "linux")]
+pub(crate) use usage::activity;
+#[cfg(target_os = "linux")]
+pub(crate) use usage::held_by_process;
+
+/// Sleeps until `word` no longer holds `value`, or for `most` if that comes first.
+pub(crate) fn wait_for_change(word: &AtomicU32, value: u32, most: Duration) {
+    let start = Instant::now();
+    while let Some(left) = most.checked_sub(start.elapsed()).filter(|_| word.load(Relaxed) == value) {
+        wait(word, value, Some(left));
     }
 }

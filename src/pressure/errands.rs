@@ -3,13 +3,13 @@
 //! The list outlasts the thread. While that is turned off, or after a `fork`, errands wait until it runs again.
 
 use std::collections::BTreeMap;
-use std::sync::Once;
 use std::time::Instant;
 
+use super::fork_lock::fork_lock;
+use super::patience::note_progress;
 use crate::error::{contained, with_reserve};
 use crate::heap::{self, bookkeeping};
-use crate::os;
-use crate::os::lock::RawLock;
+use crate::reservoir;
 
 type Errand = Box<dyn FnOnce() + Send>;
 
@@ -19,25 +19,12 @@ struct Errands {
     added: u64,
 }
 
-/// It is held across `fork`. The list allocates under it, so it is taken before the allocator's locks.
-static ERRANDS: RawLock<Errands> = RawLock::new(Errands { waiting: BTreeMap::new(), added: 0 });
+fork_lock! {
+    fn errands() -> Errands = Errands { waiting: BTreeMap::new(), added: 0 };
+}
 
 fn with_errands<R>(work: impl FnOnce(&mut Errands) -> R) -> R {
-    extern "C" fn before_fork() {
-        // SAFETY: taking the lock needs no earlier call.
-        unsafe { ERRANDS.hold_for_fork(true) }
-    }
-    extern "C" fn after_fork() {
-        // SAFETY: the C library calls this after `before_fork`, on the same thread.
-        unsafe { ERRANDS.hold_for_fork(false) }
-    }
-    // Handlers that are registered later run earlier before a fork, and the allocator's are registered by now.
-    static HANDLERS: Once = Once::new();
-    HANDLERS.call_once(|| {
-        heap::startup();
-        os::at_fork(before_fork, after_fork, after_fork);
-    });
-    bookkeeping(|| work(&mut ERRANDS.lock()))
+    bookkeeping(|| work(&mut errands()))
 }
 
 /// Has the background thread run `errand` at `due` or soon after, with no lock held. This never waits.
@@ -73,6 +60,8 @@ pub(super) fn run_one() -> Option<Instant> {
     });
     if let Some(errand) = due {
         contained(|| with_reserve(errand));
+        note_progress();
+        reservoir::make_room();
     }
     with_errands(|errands| errands.waiting.first_key_value().map(|((due, _), _)| *due))
 }

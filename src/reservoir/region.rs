@@ -10,7 +10,7 @@ use crate::units::GRANULE;
 
 /// The unit of an extent.
 pub(crate) const SLICE: usize = 16 << 10;
-pub(super) const REGION: usize = 8 * GRANULE;
+pub(crate) const REGION: usize = 8 * GRANULE;
 pub(super) const SLICES: usize = REGION / SLICE;
 pub(super) const HEADER_SLICES: usize = size_of::<RegionHeader>().div_ceil(SLICE);
 
@@ -247,4 +247,11 @@ impl Extent {
         const { assert!(size_of::<T>() <= size_of::<[u64; 6]>() && align_of::<T>() <= align_of::<Descriptor>()) };
         self.0.as_ptr().cast()
     }
+}
+
+/// An order of addresses that follows the heap's growth. A region fills from its start, and the kernel maps each new
+/// region below the last. Only the choice of what to evict rests on this.
+#[inline]
+pub(crate) fn growth_order(address: usize) -> usize {
+    address ^ !(REGION - 1)
 }

@@ -63,7 +63,7 @@ pub(crate) fn make_room() {
     let process = budget::process();
 
     let gaps = (peak / SMALL_GAPS_PART).min(SMALL_GAPS_MAX).max(peak / GAPS_PART);
-    let ceiling = (peak + gaps + os::HUGE_PAGE).min(process.target()).min(process.limit());
+    let ceiling = (peak + gaps + os::HUGE_PAGE).min(process.allowed());
     // The rest of a huge page counts as dirty, and returning it would only split the page.
     let excess = (used + dirty()).saturating_sub(ceiling.max(used + os::HUGE_PAGE));
     if excess != 0 {

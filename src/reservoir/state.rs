@@ -95,7 +95,7 @@ impl Reservoir {
     pub(super) fn change_used(&mut self, added: usize, removed: usize) {
         self.used = self.used + added - removed;
         self.recent_peak = self.recent_peak.max(self.used);
-        budget::confirm(self.used, added > removed);
+        budget::confirm(self.used);
     }
 
     pub(super) fn mapped(&self) -> usize {

@@ -4,7 +4,8 @@ use std::sync::{Arc, Weak};
 
 use super::role::Role;
 use crate::budget::{NO_LIMIT, Tag};
-use crate::pressure::Reclaim;
+use crate::os::lock::RawLock;
+use crate::pressure::{Reclaim, Worth};
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::Relaxed;
 
@@ -18,6 +19,8 @@ pub(super) struct Gauge {
     pub(super) stated: AtomicUsize,
     /// What it could give back when it was last asked.
     pub(super) reclaimable: AtomicUsize,
+    /// How much use it had for that.
+    worth: RawLock<Worth>,
     /// After a refused wish: the instance's total under which another is worth judging.
     pub(super) retry_under: AtomicUsize,
     /// Refused wishes. Racing threads may lose a count.
@@ -27,7 +30,17 @@ pub(super) struct Gauge {
 impl Gauge {
     pub(super) fn new(role: Role, account: Tag, reclaim: Option<Weak<dyn Reclaim>>) -> Self {
         let [size, stated, reclaimable, retry_under, refusals] = [0, 0, 0, NO_LIMIT, 0].map(AtomicUsize::new);
-        Self { role, account, reclaim, size, stated, reclaimable, retry_under, refusals }
+        Self {
+            role,
+            account,
+            reclaim,
+            size,
+            stated,
+            reclaimable,
+            worth: RawLock::new(Worth::LAST_RESORT),
+            retry_under,
+            refusals,
+        }
     }
 
     #[inline]
@@ -49,6 +62,12 @@ impl Gauge {
     }
 
     pub(super) fn survey(&self) {
-        self.reclaimable.store(self.reclaimer().map_or(0, |reclaimer| reclaimer.reclaimable()), Relaxed);
+        let (bytes, worth) = self.reclaimer().map_or((0, Worth::LAST_RESORT), |one| (one.reclaimable(), one.worth()));
+        self.reclaimable.store(bytes, Relaxed);
+        *self.worth.lock() = worth;
+    }
+
+    pub(super) fn worth(&self) -> Worth {
+        *self.worth.lock()
     }
 }

@@ -1,5 +1,6 @@
 //! How a component gets more room, and which others give it up.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use super::component::Component;
@@ -65,14 +66,17 @@ impl SizeTable {
     }
 
     /// Sizes the work areas for their demand, as far as there is room. With `cuts`, caches give way
-    /// too. The error says that they would.
-    pub(super) fn serve(&mut self, index: usize, cuts: Option<&mut Vec<Cut>>) -> Result<usize, ()> {
+    /// too. The error says that they would. `evicts` says whether the cuts can be enforced at once.
+    pub(super) fn serve(&mut self, index: usize, evicts: bool, cuts: Option<&mut Vec<Cut>>) -> Result<usize, ()> {
         let (one, step) = (&self.components[index], self.step());
         if !one.is_tuned() {
             return Ok(one.size().saturating_sub(one.used() - one.gauge.used().min(one.used())));
         }
         let (size, wanted) = (one.size(), round_up(one.demand.min(self.budget()), step));
-        let due = if self.plan.trades() { wanted.min(self.entitlement(one)) } else { 0 };
+        // Without the background thread the caches give way only when they are next used, so the areas take no more
+        // from them than they must.
+        let most = if evicts { self.entitlement(one) } else { round_up(self.least_for_areas().max(one.need), step) };
+        let due = if self.plan.trades() { wanted.min(most) } else { 0 };
         let asked = wanted.max(size).max(one.used());
         let mut room = self.room_after(index, asked);
         // It gives up its own unused room before it takes another's.
@@ -98,20 +102,20 @@ impl SizeTable {
         Ok(to)
     }
 
-    /// Makes one component that is not in `tried` give back `amount`. False if none is left.
+    /// Makes one component that is not in `tried` give back `amount`: the one that has least use for its memory, and
+    /// of equals the largest. False if none is left.
     pub(super) fn relieve(&mut self, amount: usize, tried: &mut Vec<Arc<Gauge>>, cuts: &mut Vec<Cut>) -> bool {
-        let step = self.step();
-        self.take_unused(usize::MAX, &mut self.room());
-        // Work areas within their entitlement come last: caches hold the room that was theirs.
-        let spare = |one: &Component| match one.in_sga() {
-            true => one.evictable(),
-            false => one.evictable().min(one.used().saturating_sub(self.entitlement(one))).max(1),
-        };
+        let mut room = self.room();
+        self.take_unused(usize::MAX, &mut room);
         let fresh = |one: &Component| one.evictable() != 0 && !tried.iter().any(|gauge| Arc::ptr_eq(gauge, &one.gauge));
         let donors = self.components.iter().enumerate().filter(|(_, one)| fresh(one));
-        let Some((index, one)) = donors.max_by_key(|(_, one)| spare(one)) else { return false };
-        let amount = amount.min(one.evictable());
-        let to = round_down(one.used().saturating_sub(amount), step).max(one.floor).min(one.size());
+        let Some((index, one)) = donors.min_by_key(|(_, one)| (one.gauge.worth(), Reverse(one.evictable()))) else {
+            return false;
+        };
+        // Work areas free nothing until they next look at their grants, so they hear of the whole excess at once.
+        let amount = if one.in_sga() { amount } else { amount.max(bytes(-room.target)) }.min(one.evictable());
+        // The size is not rounded to a step, which would take up to a step more from each of many instances.
+        let to = one.gauge.role.size_for(one.used().saturating_sub(amount)).max(one.floor).min(one.size());
         tried.push(one.gauge.clone());
         cuts.push(Cut(one.gauge.clone(), amount));
         self.resize(index, to, ResizeReason::Pressure);

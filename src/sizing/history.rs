@@ -1,11 +1,13 @@
 //! The record of resizes.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{Resize, ResizeReason};
 
 const KEPT: usize = 400;
+/// Pressure shrinks a component in many small steps. Those within this time are recorded as one resize.
+const ONE_SHRINK: Duration = Duration::from_millis(100);
 
 pub(super) struct History {
     pub(super) start: Instant,
@@ -18,6 +20,13 @@ impl History {
     }
 
     pub(super) fn record(&mut self, component: &str, from: usize, to: usize, reason: ResizeReason) -> Resize {
+        if let Some(last) = self.resizes.back_mut()
+            && (reason, last.reason, &*last.component, last.to) == (ResizeReason::Pressure, reason, component, from)
+            && self.start.elapsed() < last.at + ONE_SHRINK
+        {
+            last.to = to;
+            return last.clone();
+        }
         if self.resizes.len() == KEPT {
             self.resizes.pop_front();
         }

@@ -40,8 +40,8 @@ impl SizeTable {
 
     /// Whether two consumers compete, or one holds room that it may no longer need.
     pub(super) fn has_work_for_tuner(&self) -> bool {
-        let rivals = self.consumers.iter().filter_map(Weak::upgrade).filter(|consumer| consumer.has_evidence());
-        self.is_tuning() && (rivals.count() >= 2 || self.components.iter().any(|one| one.share.is_some()))
+        let mut rivals = self.consumers.iter().filter_map(Weak::upgrade).filter(|consumer| consumer.has_evidence());
+        self.is_tuning() && (rivals.nth(1).is_some() || self.components.iter().any(|one| one.share.is_some()))
     }
 
     pub(super) fn market(&self) -> Market {

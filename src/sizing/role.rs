@@ -41,6 +41,11 @@ impl Role {
         }
     }
 
+    /// The size that holds `bytes`. The shared pool has its reserve beside them.
+    pub(crate) fn size_for(self, bytes: usize) -> usize {
+        if self == Self::SharedPool { bytes.saturating_add(bytes.div_ceil(RESERVE_PART - 1)) } else { bytes }
+    }
+
     /// The size that a request for `bytes` results in.
     pub(crate) fn round(self, bytes: usize) -> usize {
         if matches!(self, Self::RedoBuffer | Self::WorkAreas) { bytes } else { round_up(bytes, GRANULE) }

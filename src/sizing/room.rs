@@ -7,7 +7,6 @@ use super::role::Role;
 use super::steps::round_down;
 use super::table::SizeTable;
 use crate::budget::{AccountSlot, NO_LIMIT, process};
-use crate::pressure;
 
 /// The bytes that are left, or lacking where they are negative.
 #[derive(Clone, Copy)]
@@ -37,12 +36,20 @@ impl SizeTable {
         let unfilled: i128 = self.components.iter().map(|one| one.size().saturating_sub(one.used()) as i128).sum();
         let aside = self.set_aside() as i128;
         // Relief stops at the fill line. Growing past that would only bring on the next round.
-        let under = |slot: &AccountSlot| pressure::fill_line(slot.budget()) as i128 - slot.total() as i128;
+        let under = |slot: &AccountSlot| slot.fill_line() as i128 - slot.total() as i128;
         let sga: i128 = self.components.iter().filter(|one| one.in_sga()).map(|one| one.claimed() as i128).sum();
         Room {
             target: under(self.instance.slot()).min(under(process())) - unfilled - aside,
             sga: self.plan.sga_cap() as i128 - sga - aside,
         }
+    }
+
+    /// Whether a wish that lacks `lack` bytes could be granted if other instances held that much less.
+    pub(super) fn is_bound_by_others(&self, lack: usize) -> bool {
+        let (own, process) = (self.instance.slot(), process());
+        let under = |slot: &AccountSlot| slot.fill_line() as i128 - slot.total() as i128;
+        let has_own_room = own.is_process() || under(own) - under(process) >= lack as i128;
+        lack != NO_LIMIT && has_own_room && self.room().sga >= lack as i128
     }
 
     /// The room that would be left if one component had the size `to`.

@@ -7,10 +7,11 @@ use super::advice::Sampler;
 use super::component::Component;
 use super::gauge::Gauge;
 use super::role::{Bounds, Role};
-use super::table::{Cut, SizeTable};
+use super::table::{Cut, SizeTable, enforce, enforce_elsewhere};
 use super::{Consumer, ResizeReason, Sizes};
 use crate::budget::{Account, AccountSlot};
 use crate::error::Error;
+use crate::pressure;
 use crate::pressure::Reclaim;
 use crate::sync::atomic::Ordering::Relaxed;
 
@@ -24,9 +25,12 @@ const SPILL_BLOCK: f64 = 262_144.0;
 pub(crate) enum Urgency {
     /// It would rather grow than evict. It gets free room only, and no reclaimer is called.
     Wish,
-    /// It would fail otherwise. Other components give way before the call returns, so the caller must
-    /// hold no lock that a reclaimer or a value's `Drop` needs.
+    /// It would fail otherwise, so other components give way. Their values are dropped on the calling thread, unless
+    /// that has a hold.
     Must,
+    /// As `Must`, for a caller on whose thread no cached value may be dropped.
+    #[cfg(feature = "storage")]
+    MustElsewhere,
 }
 
 /// The size of one component. Dropping it gives its room back.
@@ -73,20 +77,30 @@ impl Size {
 
     #[cold]
     fn judge(&self, wanted: usize, urgency: Urgency) -> bool {
-        let mut tune = false;
+        let (mut tune, mut lack_in_process) = (false, None);
         let granted = self.sizes.table.with(|table| {
             let Err(lack) = table.wish(table.index(&self.gauge), wanted) else { return true };
             self.gauge.retry_under.store(self.instance.total().saturating_sub(lack.min(table.step())), Relaxed);
-            tune = table.has_work_for_tuner();
+            (tune, lack_in_process) = (table.has_work_for_tuner(), table.is_bound_by_others(lack).then_some(lack));
             false
         });
+        pressure::follow_kernel();
         self.sizes.contended(tune);
+        if let Some(lack) = lack_in_process {
+            pressure::compete(&self.sizes, lack, |sizes| sizes.table.with(|table| table.reopen()));
+        }
         if granted || urgency == Urgency::Wish {
             return granted;
         }
-        self.sizes
-            .with_donors(|table, cuts| table.insist(table.index(&self.gauge), wanted, ResizeReason::Shortage, cuts))
-            .0
+        let insist = |table: &mut SizeTable, cuts: &mut _| {
+            table.insist(table.index(&self.gauge), wanted, ResizeReason::Shortage, cuts)
+        };
+        let (granted, cuts) = self.sizes.decide(insist);
+        match urgency {
+            Urgency::Must => _ = enforce(cuts),
+            _ => enforce_elsewhere(cuts),
+        }
+        granted
     }
 
     /// The greatest size that it could have within the target. A larger request should evict nothing.
@@ -103,18 +117,25 @@ impl Size {
     }
 
     /// For the work areas: says what they hold, what they would like to hold, and how much of that cannot
-    /// spill. Returns what they may hold. Caches may give way, so the caller must hold no lock.
+    /// spill. Returns what they may hold. Caches may give way on the background thread, and this waits for that.
     pub(crate) fn demand(&self, used: usize, wanted: usize, need: usize) -> usize {
         self.gauge.stated.store(used, Relaxed);
+        pressure::follow_kernel();
+        let evicts = pressure::resume();
         let served = self.sizes.table.with(|table| {
             let index = table.index(&self.gauge);
             table.components[index].need = need.min(table.budget());
             if std::mem::replace(&mut table.components[index].demand, wanted) > wanted {
                 table.reopen();
             }
-            table.serve(index, None)
+            table.serve(index, evicts, None)
         });
-        let evict = |()| self.sizes.with_donors(|table, cuts| table.serve(table.index(&self.gauge), Some(cuts))).0;
+        let evict = |()| {
+            let (served, cuts) =
+                self.sizes.decide(|table, cuts| table.serve(table.index(&self.gauge), evicts, Some(cuts)));
+            enforce_elsewhere(cuts);
+            served
+        };
         served.or_else(evict).unwrap_or(0)
     }
 

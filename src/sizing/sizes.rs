@@ -11,12 +11,12 @@ use super::plan::Plan;
 use super::replan::Commit;
 use super::role::Role;
 use super::status::{Advice, ComponentSize, Resize};
-use super::table::{Cut, SizeTable};
+use super::table::{Cut, SizeTable, enforce};
 use crate::budget::{Account, Tag};
 use crate::error::Error;
 use crate::heap::RecordLock;
 use crate::pressure;
-use crate::pressure::Reclaim;
+use crate::pressure::{Reclaim, Worth};
 
 /// The sizes of one instance's components.
 pub(crate) struct Sizes {
@@ -35,13 +35,18 @@ impl Sizes {
         sizes
     }
 
-    /// Runs `work` on a table that knows what each component could give back, and then has the
-    /// components give up what it cut. Returns its result and the bytes that were freed.
-    pub(super) fn with_donors<R>(&self, work: impl FnOnce(&mut SizeTable, &mut Vec<Cut>) -> R) -> (R, usize) {
+    /// Runs `work` on a table that knows what each component could give back. Returns its result, and the cuts that
+    /// the caller must have enforced.
+    pub(super) fn decide<R>(&self, work: impl FnOnce(&mut SizeTable, &mut Vec<Cut>) -> R) -> (R, Vec<Cut>) {
         self.survey();
         let mut cuts = Vec::new();
-        let result = self.table.with(|table| work(table, &mut cuts));
-        (result, cuts.iter().map(Cut::enforce).sum())
+        (self.table.with(|table| work(table, &mut cuts)), cuts)
+    }
+
+    /// [`Sizes::decide`], with the cuts enforced by this thread if it may. Also returns the bytes that were freed.
+    pub(super) fn with_donors<R>(&self, work: impl FnOnce(&mut SizeTable, &mut Vec<Cut>) -> R) -> (R, usize) {
+        let (result, cuts) = self.decide(work);
+        (result, enforce(cuts))
     }
 
     /// Asks each component what it could give back.
@@ -54,7 +59,9 @@ impl Sizes {
     pub(super) fn add_consumer(&self, name: &str, pool: &Arc<Gauge>, account: Tag) -> Arc<Consumer> {
         self.table.with(|table| {
             let consumer = Arc::new(Consumer::new(name, pool, account, table.instance, !table.plan.without_advice));
-            table.consumers.retain(|other| other.strong_count() != 0);
+            if table.consumers.len().is_power_of_two() {
+                table.consumers.retain(|other| other.strong_count() != 0);
+            }
             table.consumers.push(Arc::downgrade(&consumer));
             table.restore();
             consumer
@@ -75,7 +82,7 @@ impl Sizes {
     pub(crate) fn replan(&self, plan: Plan, commit: Commit) -> Result<impl FnOnce() + use<>, Error> {
         let mut cuts = Vec::new();
         self.table.with(|table| table.replan(plan, commit, &mut cuts))?;
-        Ok(Cut::deferred(cuts))
+        Ok(move || _ = enforce(cuts))
     }
 
     /// Each component as it stands.
@@ -115,6 +122,14 @@ impl Reclaim for Sizes {
     fn reclaimable(&self) -> usize {
         self.survey();
         self.table.with(|table| table.components.iter().map(Component::evictable).sum())
+    }
+
+    fn worth(&self) -> Worth {
+        self.survey();
+        let donors = |table: &mut SizeTable| {
+            table.components.iter().filter(|one| one.evictable() != 0).map(|one| one.gauge.worth()).min()
+        };
+        self.table.with(donors).unwrap_or(Worth::LAST_RESORT)
     }
 
     fn reclaim(&self, bytes: usize) -> usize {

@@ -12,6 +12,8 @@ use super::saved::Saved;
 use super::status::ResizeReason;
 use super::steps::step_of;
 use crate::budget::{NO_LIMIT, Tag};
+use crate::pressure;
+use crate::sync::Hold;
 use crate::sync::atomic::Ordering::Relaxed;
 
 /// A component that may hold more than it should, and what it is to give back at least.
@@ -19,15 +21,28 @@ pub(super) struct Cut(pub(super) Arc<Gauge>, pub(super) usize);
 
 impl Cut {
     /// Has the component give back its excess, and returns the bytes that it freed.
-    pub(super) fn enforce(&self) -> usize {
+    fn enforce(&self) -> usize {
         let Self(gauge, least) = self;
         let excess = gauge.used().saturating_sub(gauge.size()).max(*least);
         // It is called even for nothing: only under its own lock does it know what it holds.
         gauge.reclaimer().map_or(0, |reclaimer| reclaimer.reclaim(excess))
     }
+}
 
-    pub(super) fn deferred(cuts: Vec<Self>) -> impl FnOnce() {
-        move || cuts.iter().for_each(|cut| _ = cut.enforce())
+/// Has the components give up what was cut, and returns the bytes that they freed. A thread that has a hold leaves
+/// that to the background thread.
+pub(super) fn enforce(cuts: Vec<Cut>) -> usize {
+    if Hold::any() {
+        enforce_elsewhere(cuts);
+        return 0;
+    }
+    cuts.iter().map(Cut::enforce).sum()
+}
+
+/// Has the background thread enforce the cuts. Without that thread, each component shrinks when it is next used.
+pub(super) fn enforce_elsewhere(cuts: Vec<Cut>) {
+    if !cuts.is_empty() {
+        pressure::delegate(move || _ = enforce(cuts));
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use super::market::{Market, Stall};
 use super::saved::Saved;
 use super::sizes::Sizes;
-use super::table::Cut;
+use super::table::enforce;
 use crate::budget::NO_LIMIT;
 
 impl Sizes {
@@ -32,7 +32,7 @@ impl Sizes {
             }
             table.reopen();
         });
-        Cut::deferred(cuts)
+        move || _ = enforce(cuts)
     }
 
     /// The budget, and the sizes from which a later run should begin.

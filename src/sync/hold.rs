@@ -9,7 +9,8 @@ per_thread! {
     static HOLDS: Cell<u32> = Cell::new(0);
 }
 
-/// While one of these lives, its thread does not wait for the reclaimers, since they may be waiting for it.
+/// While one of these lives, its thread neither runs a reclaimer nor waits for one, and drops no cached value.
+/// Any of those may need what the thread has.
 ///
 /// The guard of every [`Lock`](super::Lock) and [`Mutex`](super::Mutex) has one, so code seldom makes its own.
 /// Holds are counted, and may end in any order.

@@ -76,6 +76,7 @@ pub(super) fn holdings(rows: &[Row]) -> Vec<Holding> {
             (Some(&tenant @ Heading { name: Name::Instance(_), .. }), _) => tenant,
             (_, Kind::Process | Kind::Instance | Kind::Aggregate) => within(Name::Instance(at)),
             (_, Kind::Area | Kind::Pool) => Heading { pool: Some(at), name: Name::Fixed("blocks") },
+            (_, Kind::Caches) => within(Name::Fixed("caches")),
             (_, Kind::Cache) => within(Name::Cache(at)),
             (_, Kind::Thread) => within(Name::Fixed("threads")),
             (_, Kind::Session) => within(Name::Fixed("sessions")),

@@ -8,7 +8,8 @@ use crate::pga::PgaStats;
 use crate::sga::CacheStats;
 use crate::sizing::{Advice, ComponentSize, Resize, Sizes};
 use crate::uga::Areas;
-use crate::{heap, os, reservoir};
+use crate::units::Bytes;
+use crate::{heap, os, pressure, reservoir};
 
 /// A snapshot of an [`Instance`](crate::Instance), which is safe to take under load. It prints as
 /// tables, and [`to_html`](Self::to_html) makes a page of it.
@@ -114,6 +115,9 @@ pub struct HeapStats {
     pub resident: Option<usize>,
     /// The most that `resident` has been.
     pub peak_resident: Option<usize>,
+    /// What the process holds outside this heap, by the kernel's figure: C's `malloc`, stacks, direct mappings and the
+    /// allocator's own tables. It counts against the process's target, but not in `used` or against a limit.
+    pub unaccounted: usize,
     /// The number of pages in each quarter of fullness, emptiest first.
     pub pages: [usize; 4],
 }
@@ -130,6 +134,7 @@ impl HeapStats {
             mapped: usage.mapped,
             resident,
             peak_resident,
+            unaccounted: budget::unaccounted(),
             pages: census.pages,
         }
     }
@@ -137,6 +142,7 @@ impl HeapStats {
 
 impl Report {
     pub(crate) fn take(account: &Account, areas: &Areas, sizes: &Sizes, mut warnings: Vec<String>) -> Self {
+        pressure::look();
         let (rows, memory) = (budget::rows(account), heap::startup().memory);
         let (top, holdings, pga) = (&rows[0], holders::holdings(&rows), areas.pga.stats());
         let held: usize = holdings.iter().map(|holding| holding.bytes).sum();
@@ -152,6 +158,7 @@ impl Report {
             available_source: memory.source.to_string(),
             counts_plain_allocations: heap::is_global(),
         };
+        warnings.extend(overrun(account, &holdings));
         if !summary.counts_plain_allocations {
             warnings.push("plain allocations are not counted: Granule is not the global allocator".into());
         }
@@ -174,4 +181,28 @@ impl Report {
             warnings,
         }
     }
+}
+
+/// The warning for an instance that is over its target by more than its caches and work areas could give back.
+fn overrun(account: &Account, holdings: &[Holding]) -> Option<String> {
+    /// How many holders it names.
+    const NAMED: usize = 3;
+    let outside = if account.is_process() { budget::unaccounted() } else { 0 };
+    let held = account.total().saturating_add(outside);
+    if held.saturating_sub(pressure::reclaimable(account.tag())) <= account.target() {
+        return None;
+    }
+    let inside = holdings.iter().take(NAMED).map(|one| (one.bytes, format!("{}: {}", one.pool, one.name)));
+    let mut holders: Vec<_> =
+        inside.chain([(outside, "outside the heap, as in C's malloc and stacks".into())]).collect();
+    holders.sort_by_key(|(bytes, _)| std::cmp::Reverse(*bytes));
+    let named = holders
+        .iter()
+        .take(NAMED)
+        .filter(|(bytes, _)| *bytes != 0)
+        .map(|(bytes, name)| format!("{name} ({})", Bytes(*bytes)));
+    let (held, target, named) = (Bytes(held), Bytes(account.target()), named.collect::<Vec<_>>().join(", "));
+    Some(format!(
+        "{held} is over the target of {target}, and nothing is left that could give that back; largest holders: {named}"
+    ))
 }

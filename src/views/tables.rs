@@ -107,6 +107,7 @@ impl Report {
             row!["free in pages", bytes(heap.free_in_pages)],
             row!["free, not yet returned", bytes(heap.free)],
             row!["bookkeeping", bytes(heap.bookkeeping)],
+            row!["outside the heap", bytes(heap.unaccounted)],
             row!["pages by quarter full", format!("{first}, {second}, {third}, {fourth}")],
         ];
         if let Some((now, peak)) = heap.resident.zip(heap.peak_resident) {

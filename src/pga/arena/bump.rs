@@ -9,6 +9,7 @@
 
 use std::alloc::Layout;
 use std::cell::Cell;
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 
 use super::chunk::{ALIGN, ArenaChunk, ChunkList, HEADER};
@@ -209,11 +210,12 @@ impl Bump {
     unsafe fn relocate(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Option<NonNull<u8>> {
         if new.size() > old.size()
             && new.align() <= ALIGN
-            && let Some(mut chunk) = self.singles.remove(SEARCHED, |[start, _]| start == block)
+            && let Some(chunk) = self.singles.remove(SEARCHED, |[start, _]| start == block)
         {
-            let resized = self.supply.resize(&mut chunk, chunk_size(new));
-            let [start, _] = chunk.room();
-            self.singles.push(chunk);
+            let mut out = Borrowed { list: &self.singles, chunk: ManuallyDrop::new(chunk) };
+            let resized = self.supply.resize(&mut out.chunk, chunk_size(new));
+            let [start, _] = out.chunk.room();
+            drop(out);
             return self.noting(resized).map(|()| start);
         }
         let moved = self.take(new, End::Bottom, Mode::Soft)?;
@@ -223,6 +225,19 @@ impl Bump {
             self.raw_free(block, old);
         }
         Some(moved)
+    }
+}
+
+/// A chunk that is out of its list while it is resized. It goes back even after a panic, since its block is in use.
+struct Borrowed<'a> {
+    list: &'a ChunkList,
+    chunk: ManuallyDrop<ArenaChunk>,
+}
+
+impl Drop for Borrowed<'_> {
+    fn drop(&mut self) {
+        // SAFETY: the field is not used again.
+        self.list.push(unsafe { ManuallyDrop::take(&mut self.chunk) });
     }
 }
 

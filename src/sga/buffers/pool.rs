@@ -16,12 +16,13 @@ use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::error::{Error, ErrorKind};
 use crate::heap;
 use crate::heap::{Owner, bookkeeping};
+use crate::pressure::Heat;
 use crate::sga::io::support::Alone;
 use crate::sga::lockfree::{Clock, Index, List, Pins, Tally};
 use crate::sizing::{Bounds, Role, Sampler, Size, Sizes};
 use crate::sync::atomic::AtomicBool;
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::sync::{Condvar, Mutex, MutexGuard, array_of};
+use crate::sync::{Condvar, Lock, Mutex, MutexGuard, array_of};
 
 /// The clock never evicts from this list, so it serves as the write list. Of a second clock, it is the
 /// unused list.
@@ -31,6 +32,7 @@ pub(crate) struct BlockPool {
     pub(super) index: Index,
     pub(super) block_size: usize,
     pub(super) tally: Tally,
+    pub(super) heat: Lock<Heat>,
     /// Whether a writer waits for the readers of a buffer, by a hash of the buffer's address.
     pub(super) awaited: [AtomicBool; if cfg!(granule_loom) { 1 } else { 61 }],
     pub(super) dirty: Alone<AtomicUsize>,
@@ -81,6 +83,7 @@ impl BlockPool {
             index: Index::new(),
             block_size,
             tally: Tally::new(),
+            heat: Lock::new(Heat::new()),
             awaited: array_of!(AtomicBool::new(false)),
             dirty: Alone(AtomicUsize::new(0)),
             state: Alone(Mutex::new(state)),

@@ -1,12 +1,14 @@
 //! Finding a buffer for a miss, and growing and shrinking the pool.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use super::buffer::{Buffer, CLAIMED, DIRTY, FAILED, Key, OVERHEAD, POISONED, SLAB, Slab, WRITING};
 use super::pool::{BlockPool, LockedPool, PARKED};
 use crate::error::{Error, ErrorKind};
 use crate::heap::{self, bookkeeping};
-use crate::pressure::Reclaim;
+use crate::pressure;
+use crate::pressure::{Reclaim, Worth};
 use crate::sga::lockfree::{Pins, Verdict, has_room};
 use crate::sizing::{Size, Urgency};
 use crate::sync::thread;
@@ -55,7 +57,7 @@ impl<'a> LockedPool<'a> {
             // The other components give way, as far as the target goes. No target denies the first slab.
             let slab;
             (self, slab) = self.unlocked(|| {
-                let granted = (slabs == 0 || wanted <= size.most()) && size.grow(wanted, Urgency::Must);
+                let granted = (slabs == 0 || wanted <= size.most()) && size.grow(wanted, Urgency::MustElsewhere);
                 granted.then(|| heap::outside(|| Slab::new(&pool.owner, pool.block_size).map_err(Error::from)))
             });
             match slab {
@@ -79,6 +81,7 @@ impl<'a> LockedPool<'a> {
     }
 
     fn add(&mut self, slab: Slab) {
+        pressure::follow_kernel();
         slab.buffers().iter().for_each(|buffer| self.discard(buffer));
         let slabs = &mut self.state.slabs;
         if slabs.len() == slabs.capacity() {
@@ -214,6 +217,10 @@ impl<'a> LockedPool<'a> {
 impl Reclaim for BlockPool {
     fn reclaimable(&self) -> usize {
         self.owner.total()
+    }
+
+    fn worth(&self) -> Worth {
+        self.heat.lock().worth(self.tally.sums(), self.index.len(), Instant::now())
     }
 
     fn reclaim(&self, bytes: usize) -> usize {

@@ -26,6 +26,26 @@ pub(in crate::sga) struct CacheCharges {
     pub(in crate::sga) owner: Owner,
 
     sums: Sums,
+    pool: Arc<PoolSums>,
+}
+
+/// The sums over all caches of a pool, so that the pool need not visit them.
+#[derive(Default)]
+#[repr(align(64))]
+pub(super) struct PoolSums {
+    granted: AtomicUsize,
+    /// The kept entries, and the removed ones that are still pinned.
+    unevictable: AtomicUsize,
+}
+
+impl PoolSums {
+    pub(super) fn granted(&self) -> usize {
+        self.granted.load(Relaxed)
+    }
+
+    pub(super) fn evictable(&self) -> usize {
+        self.granted().saturating_sub(self.unevictable.load(Relaxed))
+    }
 }
 
 /// Kept off the lines that a hit reads.
@@ -33,6 +53,8 @@ pub(in crate::sga) struct CacheCharges {
 struct Sums {
     granted: sync::atomic::AtomicUsize,
     kept: AtomicUsize,
+
+    entries: AtomicUsize,
     straggling: AtomicUsize,
     /// What the owner is charged for weights that were stated. It changes under `restating`.
     stated: AtomicUsize,
@@ -40,12 +62,19 @@ struct Sums {
 }
 
 impl CacheCharges {
-    pub(super) fn open(pool: &Account, size: &Size, name: &str) -> Result<Arc<Self>, Error> {
-        let owner = Owner::open(pool, Kind::Cache, name, NO_LIMIT)?;
-        let [kept, straggling, stated] = [0; 3].map(AtomicUsize::new);
-        let sums = Sums { granted: 0.into(), kept, straggling, stated, restating: Lock::new(()) };
+    pub(super) fn open(parent: &Account, pool: &Arc<PoolSums>, size: &Size, name: &str) -> Result<Arc<Self>, Error> {
+        let owner = Owner::open(parent, Kind::Cache, name, NO_LIMIT)?;
+        let [kept, entries, straggling, stated] = [0; 4].map(AtomicUsize::new);
+        let sums = Sums { granted: 0.into(), kept, entries, straggling, stated, restating: Lock::new(()) };
         Ok(bookkeeping(|| {
-            Arc::new(Self { tally: Tally::new(), sampler: size.sampler(name, &owner), name: name.into(), owner, sums })
+            Arc::new(Self {
+                tally: Tally::new(),
+                sampler: size.sampler(name, &owner),
+                name: name.into(),
+                owner,
+                pool: pool.clone(),
+                sums,
+            })
         }))
     }
 
@@ -68,30 +97,31 @@ impl CacheCharges {
         self.granted().saturating_sub(self.kept() + self.straggling())
     }
 
-    /// The part of the owner's total that comes and goes: its prepaid balance, and entries that wait
-    /// for a batch.
-    pub(in crate::sga) fn slack(&self) -> usize {
-        self.ungranted().min(512 * KIB + 8 * LIMBO_BYTES)
-    }
-
-    /// The slack, and what running loaders have allocated.
-    pub(in crate::sga) fn ungranted(&self) -> usize {
-        self.owner.total().saturating_sub(self.granted())
-    }
-
     pub(super) fn grant(&self, change: isize) {
         self.sums.granted.fetch_add(change as usize, Relaxed);
+        self.pool.granted.fetch_add(change as usize, Relaxed);
     }
 
     /// Notes a change in the weight of the removed entries that are still pinned.
     pub(super) fn straggle(&self, change: isize) {
         self.sums.straggling.fetch_add(change as usize, Relaxed);
+        self.pool.unevictable.fetch_add(change as usize, Relaxed);
         self.grant(change);
         self.restate();
     }
 
+    /// About how many entries the cache has.
+    pub(super) fn entries(&self) -> usize {
+        self.sums.entries.load(Relaxed)
+    }
+
+    pub(super) fn count_entries(&self, change: isize) {
+        self.sums.entries.fetch_add(change as usize, Relaxed);
+    }
+
     pub(super) fn keep(&self, change: isize) {
         self.sums.kept.fetch_add(change as usize, Relaxed);
+        self.pool.unevictable.fetch_add(change as usize, Relaxed);
     }
 
     /// Charges the owner for the weight that it has not allocated itself.
@@ -116,5 +146,6 @@ impl CacheCharges {
 impl Drop for CacheCharges {
     fn drop(&mut self) {
         self.owner.uncharge(self.sums.stated.load(Relaxed));
+        self.pool.granted.fetch_sub(self.granted(), Relaxed);
     }
 }

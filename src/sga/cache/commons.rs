@@ -1,72 +1,70 @@
-//! The shared pool's room, and the caches that compete for it.
+//! The shared pool's room, which its caches compete for.
 //!
-//! The pool is a budget and not a piece of address space. Each cache has its own shards, which are
-//! the subpools that spread contention, and all of them draw on the one size.
+//! The pool is a budget and not a piece of address space. All of its caches draw on the one size.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Once, OnceLock, Weak};
+use std::time::Instant;
 
-use super::charges::CacheCharges;
+use super::charges::{CacheCharges, LIMBO_BYTES, PoolSums};
 use super::member::Member;
 use super::objects::Objects;
+use super::roster::{Roster, Victim};
 use super::stats::CacheStats;
-use crate::budget::{self, Account, AccountSlot, Kind, NO_LIMIT, Refusal};
-use crate::error::Error;
-use crate::heap::{Owner, bookkeeping};
+use crate::budget::{Account, AccountSlot, Kind, NO_LIMIT, Refusal};
+use crate::error::{Error, contained};
+use crate::heap::{Owner, RecordLock, bookkeeping};
 use crate::pressure;
-use crate::pressure::Reclaim;
+use crate::pressure::{Reclaim, Worth};
 use crate::sga::pool_stats::{PoolStats, exhausted};
 use crate::sizing::{Bounds, RESERVE_PART, Role, Size, Sizes, Urgency};
-use crate::sync::Lock;
-use crate::units::{KIB, MIB};
+use crate::sync::Hold;
+use crate::units::KIB;
 
 /// A request of this size may use the reserve.
 const LARGE: usize = 4400;
+/// A cache that gives way to another gives at least this much at once, or [`BATCH_PART`] of a small pool. Each such
+/// eviction takes a fence and a look at the roster.
+const BATCH: usize = 32 * KIB;
+const BATCH_PART: usize = 512;
+/// A large eviction is taken in pieces of this size, or in [`PIECES`] if those are larger, so that it falls on several
+/// caches.
+const PIECE: usize = 256 * KIB;
+const PIECES: usize = 4;
+/// What a cache may be charged beyond its grant without that counting against the pool's size: its prepaid balance,
+/// and removed entries that wait to be dropped. Many caches together have [`SLACK_PART`] of the pool at most.
+const SLACK_EACH: usize = 512 * KIB + 8 * LIMBO_BYTES;
+const SLACK_PART: usize = 32;
 
-/// The size that holds `bytes` beside a reserve of 5%.
+/// The size that holds `bytes` beside the reserve.
 fn size_for(bytes: usize) -> usize {
-    bytes.saturating_add(bytes / (RESERVE_PART - 1))
+    Role::SharedPool.size_for(bytes)
 }
 
-/// The part of `size` that a request of `bytes` may use.
-pub(super) fn usable(size: usize, bytes: usize) -> usize {
-    if bytes >= LARGE { size } else { size - size / RESERVE_PART }
-}
-
-struct Seat {
-    charges: Arc<CacheCharges>,
-    cache: Weak<dyn Member>,
-    /// Its hits at the last review, and a fading sum of them.
-    hits: u64,
-    heat: u64,
-}
-
-impl Seat {
-    /// The greatest gives way first: the furthest above the tuner's share, or else the largest for
-    /// its hits. Those count by their logarithm, so busy caches are near equals and an idle one yields.
-    fn rank(&self) -> (usize, usize) {
-        let above = self.charges.sampler.share().map_or(0, |share| self.charges.granted().saturating_sub(share));
-        (above, self.charges.evictable() / (1 + (self.heat + 1).ilog2() as usize))
-    }
-}
-
-#[derive(Default)]
-struct Seats {
-    list: Vec<Seat>,
-    /// The bytes to evict before the next review of the heats.
-    until_review: usize,
+/// The part of `size` that is not the reserve.
+fn usable(size: usize) -> usize {
+    size - size / RESERVE_PART
 }
 
 pub(crate) struct Commons {
     pub(in crate::sga) objects: Objects,
-    seats: Lock<Seats>,
+    roster: RecordLock<Roster>,
+    /// The roster's length, and the sums over its caches.
+    count: AtomicUsize,
+    sums: Arc<PoolSums>,
     /// Set as soon as the pool can be named as its reclaimer.
     size: OnceLock<Size>,
     pub(in crate::sga) sizes: Arc<Sizes>,
     instance: &'static AccountSlot,
     overflow: Arc<Overflow>,
     watched: Once,
-    /// It holds the freeable and permanent chunks. Caches and shared sessions are its children.
+    /// How many requests were let in on credit, and whether an errand has yet to make room for some.
+    credits: AtomicUsize,
+    in_debt: AtomicBool,
+    /// The parent of the caches' accounts.
+    caches: Account,
+    /// It holds the freeable and permanent chunks. Shared sessions are its children too.
     pub(in crate::sga) owner: Owner,
 }
 
@@ -75,18 +73,24 @@ impl Commons {
 
     pub(in crate::sga) fn open(instance: &Account, sga: &Account, sizes: &Arc<Sizes>) -> Result<Arc<Self>, Error> {
         let owner = Owner::open(sga, Kind::Pool, Self::NAME, NO_LIMIT)?;
+        let caches = Account::open(&owner, Kind::Caches, None, NO_LIMIT)?;
         let pool = Arc::new_cyclic(|pool| Self {
             objects: Objects::new(),
-            seats: Lock::new(Seats::default()),
+            roster: RecordLock::new(Roster::new()),
+            count: AtomicUsize::new(0),
+            sums: Arc::default(),
             size: OnceLock::new(),
             sizes: sizes.clone(),
             instance: instance.tag().slot(),
             overflow: Arc::new(Overflow(pool.clone())),
             watched: Once::new(),
+            credits: AtomicUsize::new(0),
+            in_debt: AtomicBool::new(false),
+            caches,
             owner,
         });
-        let size =
-            sizes.add(Self::NAME, Role::SharedPool, &pool.owner, Some(Arc::downgrade(&pool) as _), Bounds::ANY)?;
+        let reclaim = Some(Arc::downgrade(&pool) as _);
+        let size = sizes.add(Self::NAME, Role::SharedPool, &pool.owner, reclaim, Bounds::ANY)?;
         pool.size.get_or_init(|| size);
         Ok(pool)
     }
@@ -96,44 +100,53 @@ impl Commons {
         self.size.get().expect("an open pool has its size")
     }
 
-    pub(super) fn join(&self, charges: Arc<CacheCharges>, cache: Weak<dyn Member>) {
-        let seat = Seat { charges, cache, hits: 0, heat: 0 };
-        bookkeeping(|| self.seats.lock().list.push(seat));
+    pub(super) fn open_charges(&self, name: &str) -> Result<Arc<CacheCharges>, Error> {
+        CacheCharges::open(&self.caches, &self.sums, self.size(), name)
+    }
+
+    pub(super) fn next_number(&self) -> u64 {
+        self.roster.with(Roster::next_number)
+    }
+
+    pub(super) fn join(&self, number: u64, charges: Arc<CacheCharges>, cache: Weak<dyn Member>) {
+        self.roster.with(|roster| roster.join(number, charges, cache));
+        self.count.fetch_add(1, Relaxed);
         self.watched.call_once(|| pressure::watch(&self.owner, Arc::downgrade(&self.overflow) as _));
         self.aim();
     }
 
-    pub(in crate::sga) fn leave(&self, charges: &Arc<CacheCharges>) {
-        self.seats.lock().list.retain(|seat| !Arc::ptr_eq(&seat.charges, charges));
+    pub(super) fn leave(&self, number: u64) {
+        self.roster.with(|roster| roster.leave(number));
+        self.count.fetch_sub(1, Relaxed);
     }
 
     /// The counters of each open cache, oldest first.
     pub(in crate::sga) fn cache_stats(&self) -> Vec<CacheStats> {
-        self.caches().iter().map(|cache| cache.stats()).collect()
-    }
-
-    fn caches(&self) -> Vec<Arc<dyn Member>> {
-        bookkeeping(|| self.seats.lock().list.iter().filter_map(|seat| seat.cache.upgrade()).collect())
+        self.roster.with(|roster| roster.caches()).iter().map(|cache| cache.stats()).collect()
     }
 
     /// Sums what `work` gives for each cache. This thread may come to drop a cache's last handle.
-    fn each_cache(&self, work: impl Fn(&(dyn Member + 'static)) -> usize) -> usize {
-        let work = &work;
-        self.caches().into_iter().map(|cache| contained(move || work(&*cache))).sum()
+    fn each_cache(&self, work: impl Fn(&dyn Member) -> usize) -> usize {
+        self.roster.with(|roster| roster.caches()).into_iter().map(|cache| on_foreign(cache, &work)).sum()
     }
 
-    fn sum(&self, figure: impl Fn(&CacheCharges) -> usize) -> usize {
-        self.seats.lock().list.iter().map(|seat| figure(&seat.charges)).sum()
+    /// What the caches are charged beyond their grants, with what their running loaders have allocated.
+    fn ungranted(&self) -> usize {
+        self.caches.total().saturating_sub(self.sums.granted())
     }
 
     /// What counts against the size. Unlike the account's total, it falls with each eviction.
     fn occupied(&self) -> usize {
-        self.owner.total().saturating_sub(self.sum(CacheCharges::slack))
+        let most =
+            (self.count.load(Relaxed).saturating_mul(SLACK_EACH)).min(SLACK_EACH.max(self.size().get() / SLACK_PART));
+        self.owner.total().saturating_sub(self.ungranted().min(most))
     }
 
     /// The bytes in use, without the balances that the caches have drawn ahead.
     pub(in crate::sga) fn used(&self) -> usize {
-        self.owner.used().saturating_sub(self.sum(|charges| charges.owner.total().saturating_sub(charges.owner.used())))
+        let ahead = |charges: &CacheCharges| charges.owner.total().saturating_sub(charges.owner.used());
+        let ahead = self.roster.with(|roster| roster.sum(ahead));
+        self.owner.used().saturating_sub(ahead)
     }
 
     /// The most that the pool could ever hold, if that is less than `bytes`.
@@ -142,30 +155,16 @@ impl Commons {
         (bytes > self.size().get()).then(|| self.size().most()).filter(|&most| most < bytes)
     }
 
-    /// Makes room for `more` bytes: out of free room, then by evicting, then from other components.
-    /// `request` is the size that decides on the reserve. No lock may be held.
+    /// Makes room for `more` bytes: out of free room, then by evicting, then from other components. `request` is the
+    /// size that decides on the reserve, and `asker` the number of the cache that has grown, if one has.
     #[inline]
-    pub(in crate::sga) fn fit(&self, more: usize, request: usize) -> bool {
-        let process = budget::process();
-        let pressed = self.instance.total() > self.instance.target() || process.total() > process.target();
-        if pressed {
-            self.give_way();
-        }
-        size_for(self.owner.total().saturating_add(more)) <= self.size().get() || self.make_room(more, request)
+    pub(in crate::sga) fn fit(&self, more: usize, request: usize, asker: Option<u64>) -> bool {
+        pressure::attend(self.instance);
+        size_for(self.owner.total().saturating_add(more)) <= self.size().get() || self.make_room(more, request, asker)
     }
 
-    /// Does the background thread's work where that is off, or is behind.
-    #[cold]
-    fn give_way(&self) {
-        let target = self.instance.target().min(budget::process().target());
-        let worth = |bytes: usize| bytes > (target / 16).max(4 * MIB);
-        if worth(self.reclaimable()) && worth(self.sizes.reclaimable()) {
-            pressure::request_relief();
-        }
-    }
-
-    fn make_room(&self, more: usize, request: usize) -> bool {
-        let size = self.size();
+    fn make_room(&self, more: usize, request: usize, asker: Option<u64>) -> bool {
+        let (size, mut spent) = (self.size(), Vec::new());
         let insist = |need: usize| {
             size.grow(size_for(need), Urgency::Must) || request >= LARGE && size.grow(need, Urgency::Must)
         };
@@ -177,64 +176,77 @@ impl Commons {
             if size.grow(size_for(need), Urgency::Wish) {
                 return true;
             }
-            let excess = need.saturating_sub(usable(size.get(), 0)).max(1);
+            let excess = || need.saturating_sub(usable(size.get())).max(1);
             // A request that would fail even with everything gone evicts nothing.
-            let evictable = if more == 0 { NO_LIMIT } else { self.reclaimable() };
-            if excess > evictable && !insist(need.saturating_sub(evictable)) {
+            let evictable = if more == 0 && !Hold::any() { NO_LIMIT } else { self.reclaimable() };
+            if excess() > evictable && !insist(need.saturating_sub(evictable)) {
                 return false;
+            } else if Hold::any() {
+                self.make_room_later();
+                return true;
             }
-            let excess = need.saturating_sub(usable(size.get(), 0)).max(1);
-            if self.evict(excess.min((excess / 4).max(256 * KIB)), Member::evict) == 0 {
-                self.each_cache(Member::collect);
+            if !self.replace(excess().min((excess() / PIECES).max(PIECE)), asker, &mut spent) {
+                self.each_cache(|cache| cache.collect());
                 return insist(self.used().saturating_add(more));
             }
         }
     }
 
-    /// Has one cache after another give way, until one does. Returns what it freed.
-    fn evict(&self, bytes: usize, how: fn(&(dyn Member + 'static), usize) -> usize) -> usize {
-        let mut spent = Vec::new();
-        while let Some((cache, charges)) = self.choose(bytes, &spent) {
-            match contained(move || how(&*cache, bytes)) {
-                0 => bookkeeping(|| spent.push(charges)),
-                freed => return freed,
-            }
+    /// For a thread that has a hold, and so may evict from no other cache.
+    #[cold]
+    fn make_room_later(&self) {
+        self.credits.fetch_add(1, Relaxed);
+        if !self.in_debt.swap(true, Relaxed) {
+            let pool = self.overflow.0.clone();
+            pressure::schedule(Instant::now(), move || {
+                if let Some(pool) = pool.upgrade() {
+                    pool.in_debt.store(false, Relaxed);
+                    pool.make_room(0, 0, None);
+                }
+            });
         }
-        0
     }
 
-    fn choose(&self, bytes: usize, spent: &[Arc<CacheCharges>]) -> Option<(Arc<dyn Member>, Arc<CacheCharges>)> {
-        let Seats { list, until_review } = &mut *self.seats.lock();
-        *until_review = until_review.checked_sub(bytes).unwrap_or_else(|| {
-            for seat in &mut *list {
-                let [hits, _] = seat.charges.tally.sums();
-                seat.heat = seat.heat / 4 + hits.saturating_sub(std::mem::replace(&mut seat.hits, hits));
-            }
-            self.size().get() / 8
-        });
-        let fresh = |seat: &&Seat| {
-            seat.cache.strong_count() != 0 && !spent.iter().any(|charges| Arc::ptr_eq(charges, &seat.charges))
+    /// Has the next cache evict `bytes` for new entries. False if none is left. A cache that makes no room joins `spent`.
+    fn replace(&self, bytes: usize, asker: Option<u64>, spent: &mut Vec<u64>) -> bool {
+        let size = self.size().get();
+        let batch = bytes.max(BATCH.min(size / BATCH_PART));
+        let choose = |roster: &mut Roster| {
+            let victim = roster.choose(batch, spent)?;
+            roster.note_turnover(if Some(victim.number) == asker { bytes } else { batch }, size);
+            Some(victim)
         };
-        loop {
-            // It may have been dropped since it was counted.
-            let seat = list.iter().filter(fresh).max_by_key(|seat| seat.rank())?;
-            if let Some(cache) = seat.cache.upgrade() {
-                return Some((cache, seat.charges.clone()));
-            }
+        let Some(Victim { number, cache }) = self.roster.with(choose) else { return false };
+        let (before, credits) = (self.occupied(), self.credits.load(Relaxed));
+        // A cache that nobody calls would keep its removed entries for good.
+        let freed = match Some(number) == asker {
+            true => on_foreign(cache, |cache| cache.evict(bytes)),
+            false => on_foreign(cache, |cache| (cache.evict(batch), cache.collect()).0),
+        };
+        // Values whose `Drop` fills another cache make no room, and evicting more of them would only empty their own.
+        if freed == 0 || self.credits.load(Relaxed) != credits && self.occupied() + freed / 2 > before {
+            exclude(spent, number);
         }
+        true
     }
 
     /// Frees `bytes`, and then whatever is above `size`.
     fn shrink(&self, bytes: usize, size: usize) -> usize {
-        let mut freed = self.each_cache(Member::collect);
+        let (mut freed, mut spent) = (0, Vec::new());
         // Threads that go on loading must not keep this one here for good.
-        let goal = bytes.max(freed + self.occupied().saturating_sub(size));
+        let goal = bytes.max(self.occupied().saturating_sub(size));
         while freed < goal {
             // Each cache gives a part at a time, so that a large cut falls on all of them.
-            let caches = self.seats.lock().list.len();
-            let part = if caches > 1 { goal.div_ceil(2 * caches).max(256 * KIB) } else { goal };
-            match self.evict(part.min(goal - freed), Member::give_back) {
-                0 => break,
+            let part = match self.count.load(Relaxed) {
+                0 | 1 => goal,
+                caches => goal.div_ceil(2 * caches).max(PIECE),
+            };
+            let part = part.min(goal - freed);
+            let Some(Victim { number, cache }) = self.roster.with(|roster| roster.choose(part, &spent)) else {
+                return freed + self.each_cache(|cache| cache.collect());
+            };
+            match on_foreign(cache, |cache| cache.give_back(part)) {
+                0 => exclude(&mut spent, number),
                 more => freed += more,
             }
         }
@@ -249,31 +261,59 @@ impl Commons {
     /// Sets the account's target, past which [`Overflow`] is called, and returns it.
     fn aim(&self) -> usize {
         let most = self.size().most();
-        self.owner.set_target(most);
+        // Setting a target also undoes the back-off after a round that could free nothing.
+        if most != self.owner.target() {
+            self.owner.set_target(most);
+        }
         most
     }
 
-    /// The bytes that are pinned and that are kept.
-    pub(super) fn unevictable(&self) -> [usize; 2] {
-        [self.each_cache(Member::pinned), self.sum(CacheCharges::kept)]
+    pub(in crate::sga) fn stats(&self) -> PoolStats {
+        let ([pinned, kept], size, used) = (
+            [self.each_cache(|cache| cache.pinned()), self.roster.with(|roster| roster.sum(CacheCharges::kept))],
+            self.size().get(),
+            self.used(),
+        );
+        let reserve = size - usable(size);
+        PoolStats { size, used, free: size.saturating_sub(used), pinned, kept, reserve }
+    }
+
+    /// Why the shared pool had no room for a request.
+    #[cold]
+    pub(in crate::sga) fn exhausted(&self, requested: usize) -> Error {
+        let stats = self.stats();
+        let limit = self.ceiling_under(requested).unwrap_or(stats.size).min(NO_LIMIT - 1);
+        let cure = "drop pins, release kept entries, or raise shared_pool_size or the target";
+        exhausted(Refusal { requested, limit, by: self.owner.tag() }, &stats, cure)
     }
 }
 
-/// Evicts from a cache that may not be the caller's. The hook has reported a `Drop` that panicked,
-/// and the other entries of its batch are gone.
-fn contained(evict: impl FnOnce() -> usize) -> usize {
-    catch_unwind(AssertUnwindSafe(evict)).unwrap_or(1)
+/// Works on a cache that may not be the caller's, so a panic in a value's `Drop` stops here. The other entries of that
+/// batch are gone then, which counts as a byte freed.
+fn on_foreign(cache: Arc<dyn Member>, work: impl FnOnce(&dyn Member) -> usize) -> usize {
+    let freed = contained(|| work(&*cache)).unwrap_or(1);
+    contained(|| drop(cache));
+    freed
+}
+
+/// Adds to a sorted list of caches' numbers.
+fn exclude(spent: &mut Vec<u64>, number: u64) {
+    bookkeeping(|| spent.insert(spent.partition_point(|other| *other < number), number));
 }
 
 impl Reclaim for Commons {
     fn reclaimable(&self) -> usize {
-        self.sum(CacheCharges::evictable)
+        self.sums.evictable()
+    }
+
+    fn worth(&self) -> Worth {
+        self.roster.with(Roster::first_worth).unwrap_or(Worth::LAST_RESORT)
     }
 
     fn reclaim(&self, bytes: usize) -> usize {
         let Some(size) = self.size.get() else { return 0 };
         self.aim();
-        self.shrink(bytes, usable(size.get(), 0))
+        self.shrink(bytes, usable(size.get()))
     }
 }
 
@@ -285,30 +325,13 @@ impl Reclaim for Overflow {
     fn reclaimable(&self) -> usize {
         let excess = |pool: Arc<Commons>| {
             // What a loader has made may yet prove too large, and must evict nothing before that is known.
-            let settled = pool.owner.total().saturating_sub(pool.sum(CacheCharges::ungranted));
-            settled.saturating_sub(usable(pool.aim(), 0)).min(pool.reclaimable())
+            let settled = pool.owner.total().saturating_sub(pool.ungranted());
+            settled.saturating_sub(usable(pool.aim())).min(pool.reclaimable())
         };
         self.0.upgrade().map_or(0, excess)
     }
 
     fn reclaim(&self, bytes: usize) -> usize {
         self.0.upgrade().map_or(0, |pool| pool.shrink(bytes.min(self.reclaimable()), NO_LIMIT))
-    }
-}
-
-impl Commons {
-    pub(in crate::sga) fn stats(&self) -> PoolStats {
-        let ([pinned, kept], size, used) = (self.unevictable(), self.size().get(), self.used());
-        let reserve = size - usable(size, 0);
-        PoolStats { size, used, free: size.saturating_sub(used), pinned, kept, reserve }
-    }
-
-    /// Why the shared pool had no room for a request.
-    #[cold]
-    pub(in crate::sga) fn exhausted(&self, requested: usize) -> Error {
-        let stats = self.stats();
-        let limit = self.ceiling_under(requested).unwrap_or(stats.size).min(NO_LIMIT - 1);
-        let cure = "drop pins, release kept entries, or raise shared_pool_size or the target";
-        exhausted(Refusal { requested, limit, by: self.owner.tag() }, &stats, cure)
     }
 }

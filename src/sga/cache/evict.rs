@@ -1,30 +1,17 @@
-//! Making room: by the clock for a little, and by address for a lot.
-//!
-//! All owners share pages, and a page goes back to the system only when it is empty. The clock's
-//! victims lie anywhere, so their blocks are good for new entries but free few pages. Entries that lie
-//! together were mostly loaded together, and so were the blocks that they own.
-
-use std::time::{Duration, Instant};
+//! Evicting from one cache: by the clock to make room for new entries, and by pages where memory is to leave the pool.
 
 use super::after::After;
 use super::member::Member;
-use super::raw::{RawCache, Shed};
+use super::pages::A_LOT;
+use super::raw::RawCache;
 use super::shard::ShardWriter;
 use super::stats::CacheStats;
-use crate::heap::{self, bookkeeping};
+use crate::heap::{self};
 use crate::sga::lockfree::{Link, List, Node, Pins, Verdict};
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::units::{KIB, MIB};
 
 /// The most entries that are evicted under one hold of a lock.
 const ROUND: usize = 512;
-/// A cache that has to give back this much, and a 16th of itself, does so by address.
-const A_LOT: usize = 8 * MIB;
-/// Requests to give back that follow each other within this time count as one.
-const PAUSE: Duration = Duration::from_millis(250);
-/// What one surviving entry keeps resident: a page for itself and one for its value.
-const PAGES: usize = 64 * KIB;
-const SAMPLE: usize = 4096;
 
 impl RawCache {
     /// Gets within the cache's maximum and the pool's size, after `shard` has grown for an entry of
@@ -32,7 +19,7 @@ impl RawCache {
     pub(super) fn fit(&self, shard: usize, weight: usize) -> bool {
         let excess = || self.charges.granted().saturating_sub(self.max_size());
         self.evict_while(shard, |_| excess());
-        excess() == 0 && self.pool.fit(0, weight)
+        excess() == 0 && self.pool.fit(0, weight, Some(self.number))
     }
 
     /// Evicts by the clock. Returns the weight, which may be more than `bytes`.
@@ -58,59 +45,12 @@ impl RawCache {
     }
 
     /// Evicts so that the memory can leave the pool, and returns how much.
-    pub(in crate::sga) fn give_back(&self, bytes: usize) -> usize {
-        let (held, entries) =
-            (self.charges.evictable(), self.shards.iter().map(|shard| shard.index.len()).sum::<usize>());
-        let lately = {
-            let shed = self.shed.lock();
-            if shed.last.is_some_and(|last| last.elapsed() < PAUSE) { shed.bytes } else { 0 }
-        };
-        let a_lot = lately.saturating_add(bytes) >= A_LOT.max((held + lately) / 16);
-        let by_address = a_lot && bytes < held && held / entries.max(1) < PAGES / 2;
-        let mut freed = if by_address { self.evict_above(self.boundary(bytes as f64 / held as f64), bytes) } else { 0 };
+    pub(super) fn give_back(&self, bytes: usize) -> usize {
+        let mut freed = self.evict_by_pages(bytes);
         freed += self.evict(bytes.saturating_sub(freed));
         self.collect();
-        *self.shed.lock() = Shed { bytes: lately + freed, last: Some(Instant::now()) };
+        self.shed.lock().note(freed);
         freed
-    }
-
-    /// The address above which about this share of the evictable weight lies.
-    fn boundary(&self, share: f64) -> Option<Link> {
-        let mut sample = Vec::new();
-        self.sum(|writer| {
-            let some = writer.evictable(None).take(SAMPLE / self.shards.len());
-            bookkeeping(|| sample.extend(some.map(|(link, node)| (link, node.weight()))));
-            0
-        });
-        sample.sort_unstable();
-        let mut left = sample.iter().map(|(_, weight)| *weight as f64).sum::<f64>() * share;
-        let above = sample.iter().rev().take_while(|(_, weight)| {
-            left -= *weight as f64;
-            left >= 0.0
-        });
-        above.last().or(sample.last()).map(|(link, _)| *link)
-    }
-
-    /// Evicts the entries from `boundary` upward. Hot ones stay if the pages that they would keep are
-    /// few beside `bytes`.
-    fn evict_above(&self, boundary: Option<Link>, bytes: usize) -> usize {
-        let few = bytes / 12 / PAGES;
-        let hot = self.sum(|writer| writer.evictable(boundary).filter(|(_, node)| node.is_hot()).take(few + 1).count());
-        self.sum(|writer| {
-            let (before, pins) = (writer.held(), Pins::unfenced());
-            for (link, node) in writer.evictable(boundary) {
-                if !(pins.hold(node) || hot <= few && node.is_hot()) {
-                    // SAFETY: it is on a list of this shard, and so in the index.
-                    unsafe {
-                        writer.unlist(link);
-                        writer.retire(link);
-                    }
-                    writer.state.evictions += 1;
-                }
-            }
-            writer.state.clock.forget();
-            writer.give_up(before)
-        })
     }
 
     pub(in crate::sga) fn set_max_size(&self, max_size: usize) {
@@ -128,16 +68,6 @@ impl RawCache {
 }
 
 impl<'a> ShardWriter<'a> {
-    /// The entries from `boundary` upward that are not kept, in the order of their hashes. The caller
-    /// may retire them meanwhile.
-    fn evictable(&self, boundary: Option<Link>) -> impl Iterator<Item = (Link, &'a Node)> + use<'a> {
-        // SAFETY: this is the writer. The callers are done with the result before they trim or unlock.
-        let links = unsafe { self.index.links() }.filter(move |&link| Some(link) >= boundary);
-        // SAFETY: a node is not disposed of before the lock is released.
-        let nodes = links.map(|link| (link, unsafe { link.node() }));
-        nodes.filter(|(_, node)| !matches!(node.list(), List::Kept | List::None))
-    }
-
     /// Evicts `bytes`, or what one round may. Returns 0 only if nothing can be evicted.
     fn evict(&mut self, bytes: usize) -> usize {
         let (before, pins, owner) = (self.held(), Pins::unfenced(), &self.charges.owner);
@@ -162,14 +92,6 @@ impl<'a> ShardWriter<'a> {
             return ahead;
         }
         self.give_up(before).max(freed)
-    }
-
-    /// Lowers the allowance by what is no longer held, and returns that.
-    fn give_up(&mut self, held_before: usize) -> usize {
-        self.trim();
-        let held = self.held();
-        self.allow((self.state.allowance + held).saturating_sub(held_before));
-        held_before.saturating_sub(held)
     }
 }
 

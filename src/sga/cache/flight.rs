@@ -10,9 +10,10 @@ use std::time::{Duration, Instant};
 use super::after::After;
 use super::flags::{DEPENDS, DETACHED, FILLED, READY, STALE};
 use super::home::Draft;
+use super::matching::{Comparison, IsKey, Match};
 use super::objects::{Object, RECORD_BYTES};
 use super::raw::RawCache;
-use super::shard::{IsKey, ShardWriter};
+use super::shard::ShardWriter;
 use super::wait;
 use super::wait::Wait;
 use crate::error::Error;
@@ -41,6 +42,14 @@ pub(super) enum LoadTurn<'a> {
     Won(Flight<'a>),
 }
 
+/// How an entry comes into the cache.
+enum Arrival<'a> {
+    /// Its node is in the index already. `epoch` counts the invalidations of objects before the load began.
+    Loaded { epoch: u64 },
+    /// It takes the place of whatever its key has.
+    Inserted(Comparison<'a>),
+}
+
 /// The right and the duty to load a key. Dropping it lets a waiter take over.
 pub(super) struct Flight<'a> {
     raw: &'a Arc<RawCache>,
@@ -62,18 +71,21 @@ impl RawCache {
     ) -> LoadTurn<'a> {
         let (shard, link, reader) = (self.shard_number(hash), draft.link, Reader::current());
         let epoch = self.pool.objects.epoch();
-        let mut after = After::default();
-        let outcome = self.locked(shard, &mut after, |writer| {
+        let (mut key, mut after) = (Comparison::new(hash, is_key), After::default());
+        let attempt = |key: &Comparison<'_>, writer: &mut ShardWriter<'_>| {
             // SAFETY: this is the writer, a node of the index is not retired, and the draft is ours.
             unsafe {
-                if let Some((found, node)) = writer.find(hash, is_key) {
-                    return Err((Pin::new(&reader, found), node.list() != List::None));
+                if let Some((found, node)) = key.decide(writer)? {
+                    return Some(Err((Pin::new(&reader, found), node.list() != List::None)));
                 }
                 if !writer.index.insert(link, &self.charges.owner) {
                     writer.flag(link.node(), DETACHED);
                 }
             }
-            Ok(writer.state.timer.scale())
+            Some(Ok(writer.state.timer.scale()))
+        };
+        let outcome = self.until_compared(shard, &mut key, &mut after, |key, after| {
+            self.locked(shard, after, |writer| attempt(key, writer))
         });
         let claim = match outcome {
             Ok(scale) => {
@@ -93,7 +105,7 @@ impl RawCache {
             Err((pin, false)) => LoadTurn::Busy(bookkeeping(|| Box::new(Wait::new(self, shard, pin)))),
         };
         // This drops values, which may ask for the key.
-        let mut settle = || self.finish(&mut after) && self.fit(shard, 0);
+        let settle = || self.finish_key(key, &mut after) && self.fit(shard, 0);
         match &claim {
             LoadTurn::Won(flight) => flight.run(settle),
             _ => settle(),
@@ -116,9 +128,8 @@ impl RawCache {
         }
         let (mut draft, mut absent) = (Some(draft), false);
         // SAFETY: this is the writer, and the node is ours until it is in the index.
-        let insert = |writer: &mut ShardWriter<'_>, _| unsafe {
+        let insert = |writer: &mut ShardWriter<'_>, found: Match<'_>, _| unsafe {
             link.node().set_weight(weight);
-            let found = writer.find(hash, is_key);
             writer.flag(link.node(), READY);
             let mut list = List::None;
             absent = found.is_none();
@@ -140,14 +151,16 @@ impl RawCache {
             writer.enlist(link, list);
             (Some(Pin::new(&reader, link)), true)
         };
-        let (_, cached) = self.publish(link, self.shard_number(hash), terms, None, insert);
+        let (shard, mut key) = (self.shard_number(hash), Comparison::new(hash, is_key));
+        key.learn(&self.shards[shard].index);
+        let (_, cached) = self.publish(link, shard, terms, Arrival::Inserted(key), insert);
         if absent {
             self.charges.sampler.miss(hash, weight, None);
         }
         if cached { Ok(()) } else { Err(self.exhausted(weight)) }
     }
 
-    /// Runs `enter`, which is told whether the entry's objects are unchanged since `epoch`, pins it,
+    /// Runs `enter`, which is told what the key has and whether the entry's objects are unchanged. It pins the entry,
     /// and says whether it is now in the cache. Then makes room, or else takes it out again.
     #[inline]
     fn publish(
@@ -155,22 +168,36 @@ impl RawCache {
         link: Link,
         shard: usize,
         terms: &Terms<'_>,
-        epoch: Option<u64>,
-        enter: impl FnOnce(&mut ShardWriter<'_>, bool) -> (Option<Pin>, bool),
+        arrival: Arrival<'_>,
+        mut enter: impl FnMut(&mut ShardWriter<'_>, Match<'_>, bool) -> (Option<Pin>, bool),
     ) -> (Option<Pin>, bool) {
-        let mut records = (!terms.objects.is_empty()).then(|| self.pool.objects.lock());
+        let mut attempt = |key: Option<&Comparison<'_>>, epoch: Option<u64>, after: &mut After| {
+            let mut records = (!terms.objects.is_empty()).then(|| self.pool.objects.lock());
+            self.locked(shard, after, |writer| {
+                let found = key.map_or(Some(None), |key| key.decide(writer))?;
+                let unchanged =
+                    records.as_ref().zip(epoch).is_none_or(|(all, epoch)| all.unchanged(terms.objects, epoch));
+                let (pin, entered) = enter(writer, found, unchanged);
+                if let (Some(pin), true, Some(records)) = (&pin, entered, &mut records) {
+                    writer.flag(pin.node(), DEPENDS);
+                    records.add(link, terms.objects, &(Arc::downgrade(self) as _));
+                }
+                writer.keep_pace(terms.weight());
+                Some((pin, entered))
+            })
+        };
         let mut after = After::default();
-        let (pin, entered) = self.locked(shard, &mut after, |writer| {
-            let unchanged = records.as_ref().zip(epoch).is_none_or(|(all, epoch)| all.unchanged(terms.objects, epoch));
-            let (pin, entered) = enter(writer, unchanged);
-            if let (Some(pin), true, Some(records)) = (&pin, entered, &mut records) {
-                writer.flag(pin.node(), DEPENDS);
-                records.add(link, terms.objects, &(Arc::downgrade(self) as _));
+        let ((pin, entered), grew) = match arrival {
+            Arrival::Loaded { epoch } => {
+                (attempt(None, Some(epoch), &mut after).expect("a load compares no key"), self.finish(&mut after))
             }
-            (pin, entered)
-        });
-        drop(records);
-        let fits = !self.finish(&mut after) || self.fit(shard, terms.weight());
+            Arrival::Inserted(mut key) => {
+                let entered =
+                    self.until_compared(shard, &mut key, &mut after, |key, after| attempt(Some(key), None, after));
+                (entered, self.finish_key(key, &mut after))
+            }
+        };
+        let fits = !grew || self.fit(shard, terms.weight());
         if let (Some(pin), false) = (&pin, fits) {
             self.expel(shard, pin);
         }
@@ -216,7 +243,7 @@ impl Flight<'_> {
         let verdict = self.raw.check_weight(weight);
         let this = ManuallyDrop::new(self);
         // SAFETY: the node is this flight's, and in the index unless it is detached.
-        let land = |writer: &mut ShardWriter<'_>, unchanged: bool| unsafe {
+        let land = |writer: &mut ShardWriter<'_>, _: Match<'_>, unchanged: bool| unsafe {
             let (node, pin) = (this.link.node(), Pin::new(&reader, this.link));
             node.set_weight(weight);
             writer.count_load(time);
@@ -231,7 +258,13 @@ impl Flight<'_> {
             (Some(pin), fresh)
         };
         this.raw.charges.sampler.miss(this.hash, weight, time.map(|(time, _)| time));
-        let (pin, _) = this.raw.publish(this.link, this.raw.shard_number(this.hash), terms, Some(this.epoch), land);
+        let (pin, _) = this.raw.publish(
+            this.link,
+            this.raw.shard_number(this.hash),
+            terms,
+            Arrival::Loaded { epoch: this.epoch },
+            land,
+        );
         verdict.map(|()| pin.expect("a load is always pinned"))
     }
 

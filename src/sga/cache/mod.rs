@@ -3,11 +3,11 @@
 //! | modules | job |
 //! |---|---|
 //! | `builder`, `load`, `handle`, `pinned`, `entry`, `typed` | What a user sees, with the types of keys and values |
-//! | `flight`, `wait`, `evict` | How an entry gets in, how a second loader waits for it, and how it leaves |
-//! | `raw`, `shard`, `home` | A cache without its types: its shards, and the memory of its entries |
-//! | `commons`, `objects` | What all caches of an instance share: the pool's room, and the named objects |
+//! | `flight`, `wait`, `evict`, `pages` | How an entry gets in, how a second loader waits for it, and how it leaves |
+//! | `raw`, `matching`, `shard`, `home` | A cache without its types: its shards, and the memory of its entries |
+//! | `commons`, `roster`, `objects` | What all caches of an instance share: the pool's room, and the named objects |
 //! | `member`, `charges` | What the pool calls in a cache, and what it reads |
-//! | `after`, `flags`, `stats`, `timer` | Small parts of the above |
+//! | `after`, `flags`, `shed`, `stats`, `timer` | Small parts of the above |
 
 mod after;
 mod builder;
@@ -20,11 +20,15 @@ mod flight;
 mod handle;
 mod home;
 mod load;
+mod matching;
 mod member;
 mod objects;
+mod pages;
 mod pinned;
 mod raw;
+mod roster;
 mod shard;
+mod shed;
 mod stats;
 mod timer;
 mod typed;

@@ -7,8 +7,9 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use super::after::After;
 use super::member::Member;
+use crate::error::FirstPanic;
 use crate::heap::bookkeeping;
-use crate::sga::lockfree::{FirstPanic, Link};
+use crate::sga::lockfree::Link;
 use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::{Acquire, Release};
 use crate::sync::{Lock, LockGuard};

@@ -1,10 +1,9 @@
-//! A cache without its types: shards of nodes, their weights, their loads and their eviction.
+//! A cache without its types: its shards, and what is done to one key or to all of them.
 //!
-//! Locks are taken in the order objects, shard, and nothing is dropped under either. Only a key's
-//! `Eq` runs under them.
+//! The lock of the named objects is taken before a shard's. No user's code runs under either.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::CacheStats;
 use super::after::After;
@@ -12,11 +11,13 @@ use super::charges::CacheCharges;
 use super::commons::Commons;
 use super::flags::READY;
 use super::home::{EntryHome, EntryShape};
-use super::shard::{CacheShard, IsKey, ShardWriter};
+use super::matching::{Comparison, IsKey, Match};
+use super::shard::{CacheShard, ShardWriter};
+use super::shed::Shed;
 use crate::budget::NO_LIMIT;
-use crate::error::{Error, Shortage};
+use crate::error::{Error, FirstPanic, Shortage};
 use crate::heap::bookkeeping;
-use crate::sga::lockfree::{FirstPanic, Link, List, Node, Pin, Pins, Reader};
+use crate::sga::lockfree::{Link, List, Node, Pin, Pins, Reader};
 use crate::sync::Lock;
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed};
@@ -32,23 +33,18 @@ const SHARD_BYTES: usize = 512 * KIB;
 /// What the tables of an empty shard may take.
 const EMPTY_SHARD: usize = 512;
 
-/// What a cache has given back lately.
-#[derive(Default)]
-pub(super) struct Shed {
-    pub(super) bytes: usize,
-    pub(super) last: Option<Instant>,
-}
-
 pub(super) struct RawCache {
     /// A power of two of them, 64 at most.
     pub(super) shards: Box<[CacheShard]>,
     pub(super) charges: Arc<CacheCharges>,
     pub(super) pool: Arc<Commons>,
+    /// Its number in the pool's roster.
+    pub(super) number: u64,
     pub(super) home: Arc<EntryHome>,
     pub(super) max_size: AtomicUsize,
     /// The weight of an entry that owns no memory.
     pub(super) bare_weight: usize,
-    pub(super) shed: Lock<Shed>,
+    pub(super) shed: Arc<Lock<Shed>>,
 }
 
 impl RawCache {
@@ -58,24 +54,26 @@ impl RawCache {
         max_size: usize,
         shape: EntryShape,
     ) -> Result<Arc<Self>, Error> {
-        let charges = CacheCharges::open(&pool.owner, pool.size(), name)?;
+        let charges = pool.open_charges(name)?;
         charges.sampler.set_max(max_size);
         let (probe, bare_weight) = charges.owner.measure(|| charges.owner.allocate(shape.layout, false));
         // SAFETY: the block was just allocated with this layout.
         unsafe { heap::Owner::free(probe?, shape.layout) };
         let shards = 1 << (2 * os::cpus()).next_power_of_two().min(max_size / SHARD_BYTES).clamp(1, SHARDS_MAX).ilog2();
+        let number = pool.next_number();
         let raw = bookkeeping(|| {
             Arc::new(Self {
-                shards: (0..shards).map(|_| CacheShard::new()).collect(),
+                shards: (0..shards).map(CacheShard::new).collect(),
                 home: Arc::new(EntryHome { shape, charges: charges.clone(), pool: pool.clone() }),
                 pool: pool.clone(),
+                number,
                 charges,
                 max_size: AtomicUsize::new(max_size),
                 bare_weight: bare_weight.unsigned_abs(),
-                shed: Lock::new(Shed::default()),
+                shed: Arc::new(Lock::new(Shed::default())),
             })
         });
-        pool.join(raw.charges.clone(), Arc::downgrade(&raw) as _);
+        pool.join(number, raw.charges.clone(), Arc::downgrade(&raw) as _);
         Ok(raw)
     }
 
@@ -97,16 +95,62 @@ impl RawCache {
         })
     }
 
+    /// Runs `work` under the lock with what a key has, and then [finishes](RawCache::finish).
+    #[inline]
+    fn with_key<R>(
+        &self,
+        hash: u64,
+        is_key: IsKey<'_>,
+        mut work: impl FnMut(&mut ShardWriter<'_>, Match<'_>) -> R,
+    ) -> (R, bool) {
+        let (shard, mut key, mut after) = (self.shard_number(hash), Comparison::new(hash, is_key), After::default());
+        key.learn(&self.shards[shard].index);
+        let result = self.until_compared(shard, &mut key, &mut after, |key, after| {
+            self.locked(shard, after, |writer| key.decide(writer).map(|found| work(writer, found)))
+        });
+        (result, self.finish_key(key, &mut after))
+    }
+
+    /// Repeats `attempt`, which gives `None` if it could not [decide](Comparison::decide) on the key.
+    #[inline]
+    pub(super) fn until_compared<R>(
+        &self,
+        shard: usize,
+        key: &mut Comparison<'_>,
+        after: &mut After,
+        mut attempt: impl FnMut(&Comparison<'_>, &mut After) -> Option<R>,
+    ) -> R {
+        loop {
+            if let Some(result) = attempt(key, after) {
+                return result;
+            }
+            self.finish(after);
+            key.learn(&self.shards[shard].index);
+        }
+    }
+
+    /// [`RawCache::finish`], after dropping the pins of `key`, which would hold back an entry that was just removed.
+    #[inline]
+    pub(super) fn finish_key(&self, key: Comparison<'_>, after: &mut After) -> bool {
+        if key.is_empty() {
+            return self.finish(after);
+        }
+        let mut panic = FirstPanic::default();
+        panic.run(|| drop(key));
+        panic.run(|| _ = self.finish(after));
+        panic.finish();
+        after.grew
+    }
+
     /// Runs `work` on the entry of a key, if it has one. Also returns whether the cache grew.
     fn with_entry<R>(
         &self,
         hash: u64,
         is_key: IsKey<'_>,
-        work: impl FnOnce(&mut ShardWriter<'_>, Link) -> R,
+        mut work: impl FnMut(&mut ShardWriter<'_>, Link) -> R,
     ) -> (Option<R>, bool) {
-        self.write(self.shard_number(hash), |writer| {
-            let (link, _) = writer.find(hash, is_key).filter(|(_, node)| node.list() != List::None)?;
-            Some(work(writer, link))
+        self.with_key(hash, is_key, |writer, found| {
+            found.filter(|(_, node)| node.list() != List::None).map(|(link, _)| work(writer, link))
         })
     }
 
@@ -118,13 +162,13 @@ impl RawCache {
     /// Removes a key's entry, or spoils its load. Returns whether there was an entry.
     pub(super) fn invalidate(&self, hash: u64, is_key: IsKey<'_>) -> bool {
         self.charges.sampler.forget(hash);
-        let invalidate = |writer: &mut ShardWriter<'_>| {
+        let invalidate = |writer: &mut ShardWriter<'_>, found: Match<'_>| {
             // SAFETY: it was just found in this shard.
-            let removed = writer.find(hash, is_key).is_some_and(|(link, _)| unsafe { writer.invalidate(link) });
+            let removed = found.is_some_and(|(link, _)| unsafe { writer.invalidate(link) });
             writer.collect = removed && self.home.shape.prompt;
             removed
         };
-        self.write(self.shard_number(hash), invalidate).0
+        self.with_key(hash, is_key, invalidate).0
     }
 
     /// Invalidates every key.
@@ -226,12 +270,21 @@ impl RawCache {
         self.sum(|writer| writer.state.clock.len())
     }
 
-    /// Disposes of the entries that were waiting for a batch, and returns their weight.
+    /// Disposes of the removed entries that were waiting, and returns their weight.
     pub(super) fn collect(&self) -> usize {
-        self.sum(|writer| {
+        let collect = |writer: &mut ShardWriter<'_>| {
             writer.collect = true;
-            writer.state.limbo.weight()
-        })
+            writer.state.limbo.weight() + writer.state.parked.weight()
+        };
+        let mut after = After::default();
+        let weight = (0..self.shards.len()).map(|shard| self.locked(shard, &mut after, collect)).sum();
+        self.finish(&mut after);
+        weight
+    }
+
+    /// The number of entries and running loads. It takes no lock.
+    pub(super) fn nodes(&self) -> usize {
+        self.shards.iter().map(|shard| shard.index.len()).sum()
     }
 
     /// The weight of the entries, of the tables, and of removed entries that are still pinned.
@@ -276,7 +329,7 @@ impl RawCache {
 
 impl Drop for RawCache {
     fn drop(&mut self) {
-        self.pool.leave(&self.charges);
+        self.pool.leave(self.number);
         self.flush();
     }
 }
@@ -291,22 +344,31 @@ impl RawCache {
     /// Wakes waiters and drops values. Returns whether the cache grew, and so must be fitted.
     #[inline(always)]
     pub(super) fn finish(&self, after: &mut After) -> bool {
-        if after.retired.len() != 0 || !after.woken.is_empty() || after.grew || after.shrank {
+        if after.retired.len() != 0 || !after.due.is_empty() || !after.woken.is_empty() || after.grew || after.shrank {
             self.finish_some(after);
         }
         after.grew
     }
 
     fn finish_some(&self, after: &mut After) {
-        let mut outcome = FirstPanic::default();
-        after.woken.drain(..).for_each(|waker| outcome.run(|| waker.wake()));
-        if after.retired.len() != 0 {
-            let retired = std::mem::take(&mut after.retired);
+        let mut panic = FirstPanic::default();
+        after.woken.drain(..).for_each(|waker| panic.run(|| waker.wake()));
+        while after.retired.len() != 0 {
             // SAFETY: the nodes were this cache's.
-            outcome.run(|| self.charges.owner.enter(|| unsafe { retired.dispose(&self.home) }));
+            let free = unsafe { std::mem::take(&mut after.retired).sift(&self.home, &mut panic) };
+            // An entry that owns no memory is one block, and has no others to stay near.
+            match after.keeper.take().filter(|_| self.home.shape.prompt) {
+                Some(shard) => self.locked(shard, after, |writer| writer.park(free)),
+                None => after.due.append(free),
+            }
+        }
+        if !after.due.is_empty() {
+            let due = std::mem::take(&mut after.due);
+            // SAFETY: as above.
+            panic.run(|| self.charges.owner.enter(|| unsafe { due.dispose(&self.home) }));
         }
         self.charges.restate();
-        outcome.finish();
+        panic.finish();
     }
 
     /// [`RawCache::locked`], and then [`RawCache::finish`].

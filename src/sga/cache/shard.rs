@@ -8,7 +8,7 @@ use super::charges::{CacheCharges, LIMBO_BYTES};
 use super::flags::{AWAITED, DETACHED, STALE};
 use super::timer::Timer;
 use crate::heap::bookkeeping;
-use crate::sga::lockfree::{Clock, Index, Link, List, Node, Retired};
+use crate::sga::lockfree::{Clock, Index, Link, List, Node, Retired, Unreachable};
 use crate::sync::Lock;
 use crate::sync::atomic::Ordering::{Relaxed, Release};
 use crate::units::KIB;
@@ -18,13 +18,17 @@ const AHEAD_PART: usize = 256;
 const AHEAD_MAX: usize = 32 * KIB;
 /// Removed entries are disposed of when there are this many of them, or they weigh [`LIMBO_BYTES`].
 const LIMBO_LEN: usize = 512;
-
-/// Says whether a node has the key that is wanted.
-pub(super) type IsKey<'a> = &'a mut dyn FnMut(Link) -> bool;
+/// The cache's count of entries is corrected when a shard's has changed by this part.
+const RECOUNT_PART: usize = 8;
+/// The most that a shard keeps parked.
+const PARKED_MAX: usize = 2 * LIMBO_BYTES;
+/// A shard that holds less than this parks nothing, since that would be too great a part of it.
+const PARKS_FROM: usize = 8 * PARKED_MAX;
 
 #[repr(C)]
 pub(super) struct CacheShard {
     pub(super) index: Index,
+    number: usize,
     state: Lock<ShardState>,
 }
 
@@ -33,9 +37,15 @@ pub(super) struct ShardState {
     pub(super) clock: Clock,
     /// Removed entries that wait for a batch. They do not count as held.
     pub(super) limbo: Retired,
+    /// Removed entries of an earlier batch, which are dropped one for each new entry. The next load then gets the very
+    /// blocks that one old entry had. So the entries of one page keep their values in the same few pages, and evicting
+    /// them frees those too.
+    pub(super) parked: Unreachable,
     /// The shard's part of what the cache is granted. It runs a little ahead of what is held, so
     /// that most misses touch nothing outside the shard.
     pub(super) allowance: usize,
+    /// The shard's part of the cache's count of entries.
+    counted: usize,
     /// Who waits for which load, by ticket.
     pub(super) waiters: BTreeMap<(Link, u64), Waker>,
     pub(super) tickets: u64,
@@ -46,11 +56,13 @@ pub(super) struct ShardState {
 }
 
 impl CacheShard {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(number: usize) -> Self {
         let state = ShardState {
             clock: Clock::new(),
             limbo: Retired::default(),
+            parked: Unreachable::default(),
             allowance: 0,
+            counted: 0,
             waiters: BTreeMap::new(),
             tickets: 0,
             timer: Timer::default(),
@@ -58,7 +70,7 @@ impl CacheShard {
             evictions: 0,
             invalidations: 0,
         };
-        Self { index: Index::new(), state: Lock::new(state) }
+        Self { index: Index::new(), number, state: Lock::new(state) }
     }
 
     /// Runs `work` under the lock, and adds what is left to do to `after`.
@@ -72,7 +84,7 @@ impl CacheShard {
         let state = &mut *self.state.lock();
         let mut writer = ShardWriter { charges, index: &self.index, state, collect: false, after };
         let result = work(&mut writer);
-        writer.close();
+        writer.close(self.number);
         result
     }
 }
@@ -95,7 +107,7 @@ impl<'a> ShardWriter<'a> {
     }
 
     #[inline]
-    fn close(&mut self) {
+    fn close(&mut self, number: usize) {
         let held = self.held();
         let step = (held / AHEAD_PART).min(AHEAD_MAX);
         if self.state.allowance.wrapping_sub(held) > 2 * step {
@@ -104,7 +116,40 @@ impl<'a> ShardWriter<'a> {
         let limbo = &mut self.state.limbo;
         if self.collect || limbo.len() >= LIMBO_LEN || limbo.weight() >= LIMBO_BYTES {
             self.after.retired.append(std::mem::take(limbo));
+            self.after.keeper = (!self.collect && held >= PARKS_FROM).then_some(number);
         }
+        if self.collect {
+            self.after.due.append(std::mem::take(&mut self.state.parked));
+        }
+    }
+
+    /// Parks removed entries, and has the oldest dropped if that makes too many.
+    pub(super) fn park(&mut self, entries: Unreachable) {
+        self.state.parked.append(entries);
+        self.unpark(self.state.parked.weight().saturating_sub(PARKED_MAX), |left, _| left != 0);
+    }
+
+    /// Has about as much of the parked entries dropped as a new entry weighs.
+    #[inline]
+    pub(super) fn keep_pace(&mut self, weight: usize) {
+        self.unpark(weight, |left, next| left > next / 2);
+    }
+
+    /// Moves parked entries to those that are due while `more` accepts the bytes that are left and the next weight.
+    #[inline]
+    fn unpark(&mut self, mut bytes: usize, more: impl Fn(usize, usize) -> bool) {
+        while let Some(entry) = self.state.parked.pop_if(|weight| more(bytes, weight)) {
+            bytes = bytes.saturating_sub(entry.weight());
+            self.after.due.append(entry);
+        }
+    }
+
+    /// Lowers the allowance by what is no longer held, and returns that.
+    pub(super) fn give_up(&mut self, held_before: usize) -> usize {
+        self.trim();
+        let held = self.held();
+        self.allow((self.state.allowance + held).saturating_sub(held_before));
+        held_before.saturating_sub(held)
     }
 
     fn refit(&mut self, step: usize) {
@@ -120,17 +165,12 @@ impl<'a> ShardWriter<'a> {
     pub(super) fn allow(&mut self, allowance: usize) {
         let change = allowance.wrapping_sub(std::mem::replace(&mut self.state.allowance, allowance)) as isize;
         self.charges.grant(change);
-        *(if change > 0 { &mut self.after.grew } else { &mut self.after.shrank }) = true;
-    }
-
-    /// The entry or the load of a key.
-    #[inline]
-    pub(super) fn find(&self, hash: u64, is_key: IsKey<'_>) -> Option<(Link, &'a Node)> {
-        // SAFETY: this is the writer, and a node is not disposed of before the lock is released.
-        unsafe {
-            let link = self.index.get(hash, |link| link.node().hash() as u32 == hash as u32 && is_key(link))?;
-            Some((link, link.node()))
+        let (entries, counted) = (self.index.len(), self.state.counted);
+        if entries.abs_diff(counted) > counted / RECOUNT_PART {
+            self.charges.count_entries(entries.wrapping_sub(counted) as isize);
+            self.state.counted = entries;
         }
+        *(if change > 0 { &mut self.after.grew } else { &mut self.after.shrank }) = true;
     }
 
     /// # Safety

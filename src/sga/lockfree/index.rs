@@ -280,6 +280,22 @@ impl Index {
         unsafe { self.table() }.links()
     }
 
+    /// The nodes in `count` buckets from number `first`, each with its bucket's number. It touches none of them.
+    ///
+    /// # Safety
+    /// As for [`Index::links`].
+    pub(crate) unsafe fn links_in(&self, first: usize, count: usize) -> impl Iterator<Item = (Link, usize)> {
+        // SAFETY: the caller's promise.
+        let buckets = unsafe { self.table() }.0.iter().enumerate().skip(first).take(count);
+        let ways = buckets.flat_map(|(number, bucket)| bucket.ways.iter().map(move |way| (way.load(Relaxed), number)));
+        ways.filter_map(|(node, number)| Some((Link(NonNull::new(node)?), number)))
+    }
+
+    /// The number of buckets.
+    pub(crate) fn buckets(&self) -> usize {
+        self.counts.buckets.load(Relaxed)
+    }
+
     /// Publishes a node. False if the table is full and `owner` has no room for a larger one (INDEX-2).
     ///
     /// # Safety

@@ -28,7 +28,7 @@ pub(super) use node::{Link, List, Node};
 pub(super) use pin::Pin;
 pub(super) use pins::Pins;
 pub(super) use reader::Reader;
-pub(super) use retire::{Dispose, FirstPanic, Retired};
+pub(super) use retire::{Dispose, Retired, Unreachable};
 pub(super) use tally::Tally;
 #[cfg(feature = "storage")]
 pub(super) use zeroed::has_room;

@@ -3,14 +3,15 @@
 //!
 //! The RETIRE rules in `docs/protocols.md` state the protocol.
 
-use std::any::Any;
 use std::collections::BTreeMap;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
 use super::pins::WATCHED;
 use super::{Link, Pins, reader};
+use crate::error::FirstPanic;
 use crate::heap::{self, RecordLock, bookkeeping};
+use crate::pressure;
+use crate::pressure::Dropping;
 use crate::sync::atomic::Ordering::{AcqRel, Relaxed};
 use crate::sync::global;
 
@@ -74,75 +75,129 @@ impl Retired {
         *self = Self { ends: Some((first, tail)), len: self.len + other.len, weight: self.weight + other.weight };
     }
 
-    /// Disposes of each node, now or at its last unpin. If a `Drop` panics, the rest still go. No
-    /// lock may be held.
+    #[inline]
+    fn pop_if(&mut self, wanted: impl FnOnce(usize) -> bool) -> Option<Self> {
+        let (first, last) = self.ends?;
+        // SAFETY: the chain owns its nodes (RETIRE-1).
+        let node = unsafe { first.node() };
+        let weight = Some(node.weight()).filter(|&weight| wanted(weight))?;
+        *self =
+            Self { ends: node.next.get().map(|next| (next, last)), len: self.len - 1, weight: self.weight - weight };
+        node.next.set(None);
+        Some(Self { ends: Some((first, first)), len: 1, weight })
+    }
+
+    /// Takes out each node in turn.
+    fn drain(self) -> impl Iterator<Item = Link> {
+        let mut next = self.ends.map(|(first, _)| first);
+        // SAFETY: the chain owns the nodes that it has not given out yet (RETIRE-1).
+        std::iter::from_fn(move || next.inspect(|link| next = unsafe { link.node() }.next.get()))
+    }
+
+    /// Runs the fence, and returns the nodes that nothing pins. The others are disposed of at their last unpin, which
+    /// may be before this returns. None of a cache's locks may be held.
     ///
     /// # Safety
     /// The nodes must be `home`'s.
-    pub(crate) unsafe fn dispose(self, home: &Arc<impl Dispose + 'static>) {
-        let Some((first, _)) = self.ends else { return };
-        let pins = Pins::fenced();
-        let (mut next, mut pinned, mut outcome) = (Some(first), Vec::new(), FirstPanic(None));
-        while let Some(link) = next {
-            // SAFETY: the chain owns its nodes (RETIRE-1).
-            let node = unsafe { link.node() };
-            next = node.next.get();
-            match pins.hold(node) {
-                true => bookkeeping(|| pinned.push(link)),
-                // SAFETY: it was unlinked before the fence, and nothing pins it (PIN-3, RETIRE-2).
-                false => outcome.run(|| unsafe { home.dispose(link) }),
+    pub(crate) unsafe fn sift(self, home: &Arc<impl Dispose + 'static>, panic: &mut FirstPanic) -> Unreachable {
+        let (pins, mut free, mut pinned) = (Pins::fenced(), Self::default(), Vec::new());
+        for link in self.drain() {
+            // SAFETY: the chain has just given up the node (RETIRE-1).
+            unsafe { if pins.hold(link.node()) { bookkeeping(|| pinned.push(link)) } else { free.push(link) } }
+        }
+        let straggle = |stragglers: &mut Stragglers| {
+            for &link in &pinned {
+                // SAFETY: no pin can dispose of it before it is in the map (RETIRE-3).
+                let node = unsafe { link.node() };
+                node.holds.fetch_or(WATCHED, AcqRel);
+                home.straggling(node.weight() as isize);
+                stragglers.homes.insert(link, home.clone());
             }
-        }
+            pinned.clone()
+        };
         if !pinned.is_empty() {
-            outcome.settle(|stragglers| {
-                for &link in &pinned {
-                    // SAFETY: no pin can dispose of it before it is in the map (RETIRE-3).
-                    let node = unsafe { link.node() };
-                    node.holds.fetch_or(WATCHED, AcqRel);
-                    home.straggling(node.weight() as isize);
-                    stragglers.homes.insert(link, home.clone());
-                }
-                pinned
-            });
+            panic.run(|| settle_among(straggle));
         }
-        outcome.finish();
+        Unreachable(free)
     }
 }
 
-/// Runs users' code so that a panic in one piece does not skip the others. It keeps the first.
+/// Retired nodes that no pin holds either, oldest first. Dropping it leaks them.
 #[derive(Default)]
-pub(crate) struct FirstPanic(Option<Box<dyn Any + Send>>);
+pub(crate) struct Unreachable(Retired);
 
-impl FirstPanic {
+impl Unreachable {
     #[inline]
-    pub(crate) fn run(&mut self, work: impl FnOnce()) {
-        if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
-            self.0.get_or_insert(panic);
-        }
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.len == 0
     }
 
-    /// Disposes of the stragglers among `suspects` that nothing pins.
-    #[cold]
-    fn settle(&mut self, suspects: impl FnOnce(&mut Stragglers) -> Vec<Link>) {
-        let free = STRAGGLERS.with(|stragglers| {
-            let suspects = suspects(stragglers);
-            stragglers.review(suspects)
-        });
+    #[inline]
+    pub(crate) fn weight(&self) -> usize {
+        self.0.weight
+    }
+
+    #[inline]
+    pub(crate) fn append(&mut self, other: Self) {
+        self.0.append(other.0);
+    }
+
+    /// Takes out the oldest node, if `wanted` accepts its weight.
+    #[inline]
+    pub(crate) fn pop_if(&mut self, wanted: impl FnOnce(usize) -> bool) -> Option<Self> {
+        self.0.pop_if(wanted).map(Self)
+    }
+
+    /// Drops and frees each entry: now, or later if this thread has a hold. If a `Drop` panics, the rest still go.
+    ///
+    /// # Safety
+    /// The nodes must be `home`'s.
+    #[inline]
+    pub(crate) unsafe fn dispose(self, home: &Arc<impl Dispose + 'static>) {
+        let dispose = |home: &dyn Dispose| {
+            let mut panic = FirstPanic::default();
+            for link in self.0.drain() {
+                // SAFETY: it was unlinked before a fence, and nothing pins it (PIN-3, RETIRE-2).
+                panic.run(|| unsafe { home.dispose(link) });
+                pressure::note_progress();
+            }
+            panic.finish();
+        };
+        match Dropping::begin() {
+            Some(dropping) => dropping.run(|| dispose(&**home)),
+            None => {
+                let home = home.clone();
+                pressure::defer(move || dispose(&*home));
+            }
+        }
+    }
+}
+
+/// Disposes of the stragglers among `suspects` that nothing pins.
+#[cold]
+fn settle_among(suspects: impl FnOnce(&mut Stragglers) -> Vec<Link>) {
+    let free = STRAGGLERS.with(|stragglers| {
+        let suspects = suspects(stragglers);
+        stragglers.review(suspects)
+    });
+    if free.is_empty() {
+        return;
+    }
+    let dispose = move || {
+        let mut panic = FirstPanic::default();
         for (link, home) in free {
             // SAFETY: it was retired before a fence, nothing pins it, and this thread took it out (RETIRE-3).
             unsafe {
                 home.straggling(-(link.node().weight() as isize));
                 // A pin may go inside a loader, whose weight this must not lower.
-                heap::outside(|| self.run(|| home.dispose(link)));
+                heap::outside(|| panic.run(|| home.dispose(link)));
             }
         }
-    }
-
-    /// Goes on with the first panic, if there was one.
-    pub(crate) fn finish(self) {
-        if let Some(panic) = self.0 {
-            resume_unwind(panic);
-        }
+        panic.finish();
+    };
+    match Dropping::begin() {
+        Some(dropping) => dropping.run(dispose),
+        None => pressure::defer(dispose),
     }
 }
 
@@ -179,7 +234,5 @@ impl Stragglers {
 /// Called after a pin has gone that was marked as a straggler's.
 #[cold]
 pub(super) fn settle(link: Link) {
-    let mut outcome = FirstPanic(None);
-    outcome.settle(|_| vec![link]);
-    outcome.finish();
+    settle_among(|_| vec![link]);
 }

@@ -92,19 +92,19 @@ impl PoolCore {
         }
     }
 
-    /// Finds room for `bytes` more. No lock may be held.
+    /// Finds room for `bytes` more.
     #[inline]
     pub(super) fn fit(&self, bytes: usize) -> bool {
         let owner = self.owner();
         let within = |size: usize| owner.total().saturating_add(bytes) <= size;
         match &self.room {
-            PoolRoom::Shared(commons) => commons.fit(bytes, bytes),
+            PoolRoom::Shared(commons) => commons.fit(bytes, bytes, None),
             PoolRoom::Own(size, ..) => {
                 within(size.get()) || bytes <= size.most() && size.grow(owner.used() + bytes, Urgency::Must)
             }
             PoolRoom::Borrowed(commons, _) => {
                 (within(owner.limit()) || owner.used().saturating_add(bytes) <= self.size())
-                    && commons.fit(bytes, bytes)
+                    && commons.fit(bytes, bytes, None)
             }
         }
     }

@@ -160,7 +160,7 @@ impl Chunk {
     /// As for [`SharedPool::recreatable`].
     pub fn pin_or_recreate(&self, fill: impl FnOnce(&mut [u8])) -> Result<Pinned<'_, [u8]>, Error> {
         let (charges, commons) = (self.cache.charges(), self.cache.commons());
-        let allocate = |layout| match heap::outside(|| commons.fit(self.len, self.len)) {
+        let allocate = |layout| match heap::outside(|| commons.fit(self.len, self.len, None)) {
             true => charges.owner.allocate(layout, true).map_err(heap::explain),
             false => Err(commons.exhausted(self.len)),
         };

@@ -1,0 +1,152 @@
+//! Following the kernel's figure. What it has beyond the heap comes off the room that the process's accounts get.
+//!
+//! The kernel gives no warning when C's `malloc` or a stack grows, so the background thread has to look. It looks only
+//! while something could give memory back, and the more often the nearer the process is to its target.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
+
+use super::fork_lock::fork_lock;
+use super::{donors, errands, rounds};
+use crate::budget::{self, NO_LIMIT, alert};
+use crate::units::MIB;
+use crate::{os, reservoir};
+
+/// The next look comes before memory that grows at this many bytes a second could pass the target by two margins.
+const GROWTH_FEARED: f64 = (512 * MIB) as f64;
+const PAUSE_MIN: Duration = Duration::from_millis(10);
+const PAUSE_MAX: Duration = Duration::from_secs(1);
+/// A fall that the kernel's figure does not show is believed over about this time.
+const DOUBT: Duration = Duration::from_secs(4);
+/// How long a refusal by the system keeps the caches from growing back.
+const CEILING_LASTS: Duration = Duration::from_secs(60);
+
+/// Whether a look is scheduled.
+static FOLLOWING: AtomicBool = AtomicBool::new(false);
+
+/// The figures of one moment.
+#[derive(Clone, Copy)]
+struct Reading {
+    at: Instant,
+    /// What the kernel counts against the target.
+    kernel: usize,
+    /// The heap's memory that may be resident.
+    heap: usize,
+}
+
+struct Watch {
+    last: Option<Reading>,
+    /// The total that the system has refused, and when.
+    ceiling: Option<(usize, Instant)>,
+}
+
+fork_lock! {
+    fn watch() -> Watch = Watch { last: None, ceiling: None };
+}
+
+/// Registers what [`note_refusal`] needs, which the allocator could not.
+pub(super) fn prepare() {
+    drop(watch());
+}
+
+impl Reading {
+    fn take() -> Option<Self> {
+        let heap = || budget::process().total().saturating_add(reservoir::dirty());
+        let (before, own) = (heap(), os::held_by_process()?);
+        Some(Self { at: Instant::now(), kernel: own, heap: before.max(heap()) })
+    }
+
+    /// A lower bound on what is held outside the heap. It is too low by the heap's memory that was never written.
+    fn beyond(self) -> usize {
+        self.kernel.saturating_sub(self.heap)
+    }
+
+    /// The estimate of what is held outside the heap, given the last reading and the estimate of then.
+    fn estimate(self, last: Self, before: usize, margin: usize) -> usize {
+        if self.beyond() >= before {
+            // A large block that is on its way back to the system has left the heap's figure, and not yet the
+            // kernel's. So a leap counts in full only when two readings show it.
+            return self.beyond().min(last.beyond().max(before.saturating_add(2 * margin)));
+        }
+        // A new block hides as much memory outside the heap until it is written. So the estimate falls at once only
+        // by what the kernel's figure has lost beyond the heap's own losses.
+        let seen = last.kernel.saturating_sub(self.kernel).saturating_sub(last.heap.saturating_sub(self.heap));
+        let believed = (before - self.beyond()) as f64 * (self.at - last.at).div_duration_f64(DOUBT);
+        before.saturating_sub(seen.max(believed.ceil() as usize)).max(self.beyond())
+    }
+}
+
+/// Reads the kernel's figure, unless that was done a moment ago.
+pub(crate) fn look() {
+    if cfg!(granule_loom) || watch().last.is_some_and(|last| last.at.elapsed() < PAUSE_MIN / 2) {
+        return;
+    }
+    let (reading, mut watch) = (Reading::take(), watch());
+    if watch.ceiling.take_if(|(_, since)| since.elapsed() >= CEILING_LASTS).is_some() {
+        alert::set_system_ceiling(NO_LIMIT);
+    }
+    if let Some(reading) = reading.filter(|reading| watch.last.is_none_or(|last| last.at < reading.at)) {
+        let last = watch.last.replace(reading).filter(|last| reading.at - last.at < DOUBT).unwrap_or(reading);
+        alert::set_unaccounted(reading.estimate(last, budget::unaccounted(), budget::process().margin()));
+    }
+}
+
+/// Notes that the system would not let the process's total reach `total`.
+pub(super) fn note_refusal(total: usize) {
+    let mut watch = watch();
+    let total = watch.ceiling.map_or(total, |(known, _)| known.min(total));
+    watch.ceiling = Some((total, Instant::now()));
+    alert::set_system_ceiling(total);
+}
+
+/// Has the background thread keep looking, because the caller now has memory that it could give back.
+#[inline]
+pub(crate) fn follow_kernel() {
+    if !FOLLOWING.load(Relaxed) && !FOLLOWING.swap(true, SeqCst) {
+        errands::schedule(Instant::now(), poll);
+    }
+}
+
+fn poll() {
+    look();
+    let process = budget::process();
+    if process.total() > process.wake_line() {
+        rounds::ask();
+    }
+    reservoir::make_room();
+    // A caller of `follow_kernel` either sees this store, or has its memory counted below.
+    FOLLOWING.store(false, SeqCst);
+    if donors::any_reclaimable() && !FOLLOWING.swap(true, SeqCst) {
+        let room = process.allowed().saturating_add(2 * process.margin()).saturating_sub(process.total());
+        let pause = Duration::from_secs_f64((room as f64 / GROWTH_FEARED).min(PAUSE_MAX.as_secs_f64()));
+        errands::schedule(Instant::now() + pause.max(PAUSE_MIN), poll);
+    }
+}
+
+#[cfg(all(test, not(granule_loom)))]
+mod tests {
+    use super::*;
+
+    /// The estimates after each of some readings in MiB, which come 10 ms apart.
+    fn estimates<const N: usize>(readings: [(usize, usize); N]) -> [usize; N] {
+        let (start, mut number, mut last, mut estimate) = (Instant::now(), 0, None, 0);
+        readings.map(|(kernel, heap)| {
+            number += 1;
+            let reading = Reading { at: start + number * PAUSE_MIN, kernel: kernel * MIB, heap: heap * MIB };
+            estimate = reading.estimate(last.replace(reading).unwrap_or(reading), estimate, 4 * MIB);
+            estimate.div_ceil(MIB)
+        })
+    }
+
+    #[test]
+    fn a_block_that_is_not_written_yet_hides_nothing() {
+        assert_eq!(estimates([(200, 100), (200, 190), (290, 190)]), [100, 100, 100]);
+    }
+
+    #[test]
+    fn a_fall_outside_the_heap_counts_at_once_and_a_leap_when_it_is_seen_twice() {
+        assert_eq!(estimates([(200, 100), (120, 100), (220, 100), (220, 100)]), [100, 20, 28, 120]);
+        assert_eq!(estimates([(500, 500), (500, 100), (100, 100)]), [0, 8, 0]);
+    }
+}

@@ -1,0 +1,198 @@
+//! Evicting so that whole pages become free.
+//!
+//! A page goes back to the system only when it is empty. The clock's victims lie anywhere, so their blocks are good
+//! for new entries but free few pages. This evicts all entries in a range of addresses instead, which also frees the
+//! pages of their values: entries that lie together have values that lie together.
+//!
+//! One scan of the index lists the entries of such a range as a *plan*. Later steps work through that plan in the
+//! order of the addresses, so each step is short and frees pages at once.
+
+use std::ops::RangeInclusive;
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use super::raw::RawCache;
+use super::shard::ShardWriter;
+use super::shed::{Marked, PAUSE, Shed};
+use crate::heap::bookkeeping;
+use crate::pressure;
+use crate::reservoir::{SLICE, growth_order};
+use crate::sga::lockfree::{Link, List, Pins};
+use crate::sync::Lock;
+use crate::units::MIB;
+
+/// Even while the process has room, a cache that gives back this much, and [`A_LOT_PART`] of itself, frees pages.
+pub(super) const A_LOT: usize = 8 * MIB;
+const A_LOT_PART: usize = 16;
+/// The least size of a page.
+const PAGE: usize = 2 * SLICE;
+/// What one surviving entry keeps resident: a page for itself and one for its value.
+const KEPT_BY_SURVIVOR: usize = 2 * PAGE;
+/// Hot entries are spared while the pages that they keep are at most this part of what the episode frees.
+const SPARED_PART: usize = 12;
+/// A plan covers at least the first of these parts of the cache, since each costs a scan, and at most the second.
+/// Between them it is as large as all before it, so a long episode makes few.
+const PLAN_PARTS: [usize; 2] = [32, 8];
+/// The entries whose addresses and hits decide on the range of a plan.
+const SAMPLE: usize = 4096;
+/// The buckets that are scanned, and the entries that are evicted, under one hold of a lock.
+const SCAN_STEP: usize = 2048;
+const EVICT_STEP: usize = 512;
+
+fn order_of(link: Link) -> usize {
+    growth_order(link.0.addr().get())
+}
+
+impl RawCache {
+    /// Evicts about `bytes` by pages if that is worth it, and returns the weight.
+    pub(super) fn evict_by_pages(&self, bytes: usize) -> usize {
+        let (held, entries) = (self.charges.evictable(), self.nodes().max(1));
+        let mut shed = self.shed.lock();
+        shed.expire();
+        let a_lot = shed.bytes.saturating_add(bytes) >= A_LOT.max(held.saturating_add(shed.bytes) / A_LOT_PART);
+        drop(shed);
+        // Entries of a page or more free pages in whatever order they go.
+        if bytes >= held || held / entries >= PAGE || !(a_lot || pressure::needs_pages()) {
+            return 0;
+        }
+        let (mut freed, mut planned) = (0, false);
+        while freed < bytes {
+            let count = ((bytes - freed) / (held / entries).max(1) + 1).min(EVICT_STEP);
+            let mut step = bookkeeping(|| {
+                let plan = &mut self.shed.lock().plan;
+                plan.split_off(plan.len().saturating_sub(count))
+            });
+            if step.is_empty() {
+                if std::mem::replace(&mut planned, true) {
+                    break;
+                }
+                self.make_plan(bytes - freed, held);
+                continue;
+            }
+            step.sort_unstable_by_key(|marked| (marked.shard, std::cmp::Reverse(marked.order)));
+            let evicted = self.evict_marked(&step, bytes);
+            (freed, planned) = (freed + evicted, planned && evicted == 0);
+        }
+        freed
+    }
+
+    /// Lists the entries of the range that should go next, for a request of `bytes` from a cache that holds `held`.
+    fn make_plan(&self, bytes: usize, held: usize) {
+        let (so_far, covered) = bookkeeping(|| {
+            let shed = self.shed.lock();
+            (shed.bytes, shed.covered.clone())
+        });
+        let [least, most] = PLAN_PARTS.map(|part| held / part);
+        let is_new = |order: &usize| !covered.iter().any(|range| range.contains(order));
+        let Some(range) = self.coldest_range(so_far.max(bytes).clamp(least, most) as f64 / held as f64, is_new) else {
+            return;
+        };
+        let mut plan = Vec::new();
+        for (shard, index) in self.shards.iter().map(|shard| &shard.index).enumerate() {
+            for first in (0..index.buckets()).step_by(SCAN_STEP) {
+                self.write(shard, |writer| {
+                    // SAFETY: this is the writer.
+                    let links = unsafe { writer.index.links_in(first, SCAN_STEP) };
+                    let all = links.map(|(link, bucket)| Marked {
+                        order: order_of(link),
+                        bucket: bucket as u32,
+                        shard: shard as u8,
+                    });
+                    bookkeeping(|| plan.extend(all.filter(|one| range.contains(&one.order) && is_new(&one.order))));
+                });
+                pressure::note_progress();
+            }
+        }
+        plan.sort_unstable();
+        bookkeeping(|| {
+            let mut shed = self.shed.lock();
+            shed.plan = plan;
+            shed.covered.push(range);
+            shed.note(0);
+        });
+        if covered.is_empty() && pressure::resume() {
+            forget_later(Arc::downgrade(&self.shed));
+        }
+    }
+
+    /// The range that holds about `share` of the entries that `is_new` accepts. It is the newest part of the heap,
+    /// unless another part has far fewer hot entries.
+    fn coldest_range(&self, share: f64, is_new: impl Fn(&usize) -> bool) -> Option<RangeInclusive<usize>> {
+        let mut sample = Vec::new();
+        self.sum(|writer| {
+            // SAFETY: this is the writer, and a node is not disposed of before the lock is released.
+            let nodes = unsafe { writer.index.links().map(|link| (order_of(link), link.node())) };
+            let nodes = nodes
+                .take(SAMPLE / self.shards.len())
+                .filter(|(order, node)| is_new(order) && is_evictable(node.list()));
+            bookkeeping(|| sample.extend(nodes.map(|(order, node)| (order, node.is_hot()))));
+            0
+        });
+        sample.sort_unstable();
+        let len = ((sample.len() as f64 * share).ceil() as usize).min(sample.len());
+        let hot = |start: usize| sample[start..start + len].iter().filter(|(_, hot)| *hot).count();
+        let newest = sample.len() - Some(len).filter(|&len| len != 0)?;
+        let start = (0..=newest)
+            .rev()
+            .step_by(len)
+            .fold(newest, |best, start| if 2 * hot(start) + 1 < hot(best) { start } else { best });
+        let low = if start == 0 { 0 } else { sample[start].0 };
+        Some(low..=sample.get(start + len).map_or(usize::MAX, |(order, _)| order - 1))
+    }
+
+    /// Evicts those of `step`, which is sorted by shard, that are still there. `asked` is what the caller is to free.
+    fn evict_marked(&self, step: &[Marked], asked: usize) -> usize {
+        let (allowed, mut hot) = {
+            let shed = self.shed.lock();
+            (
+                shed.bytes.saturating_add(asked) / SPARED_PART / KEPT_BY_SURVIVOR + 1,
+                (shed.hot_pages, shed.last_hot_page),
+            )
+        };
+        let mut spares = |order: usize| {
+            hot = (hot.0 + usize::from(hot.1 != order / PAGE), order / PAGE);
+            hot.0 <= allowed
+        };
+        let evict =
+            |marked: &[Marked]| self.write(marked[0].shard.into(), |writer| writer.evict_marked(marked, &mut spares)).0;
+        let freed = step.chunk_by(|one, next| one.shard == next.shard).map(evict).sum();
+        let mut shed = self.shed.lock();
+        (shed.hot_pages, shed.last_hot_page) = hot;
+        freed
+    }
+}
+
+fn is_evictable(list: List) -> bool {
+    !matches!(list, List::Kept | List::None)
+}
+
+/// Frees what is left of the plan once the episode is over.
+fn forget_later(shed: Weak<Lock<Shed>>) {
+    pressure::schedule(Instant::now() + 2 * PAUSE, move || {
+        if shed.upgrade().is_some_and(|shed| shed.lock().expire()) {
+            forget_later(shed);
+        }
+    });
+}
+
+impl ShardWriter<'_> {
+    /// `spares` is asked for each hot entry.
+    fn evict_marked(&mut self, marked: &[Marked], mut spares: impl FnMut(usize) -> bool) -> usize {
+        let (before, pins) = (self.held(), Pins::unfenced());
+        for one in marked {
+            // SAFETY: this is the writer. A node that is found in the index now is allocated, and one that is on a list
+            // is being loaded by nobody.
+            unsafe {
+                let found = self.index.links_in(one.bucket as usize, 1).find(|(link, _)| order_of(*link) == one.order);
+                let Some((link, node)) = found.map(|(link, _)| (link, link.node())) else { continue };
+                if is_evictable(node.list()) && !(pins.hold(node) || node.is_hot() && spares(one.order)) {
+                    self.unlist(link);
+                    self.retire(link);
+                    self.state.evictions += 1;
+                }
+            }
+        }
+        self.state.clock.forget();
+        self.give_up(before)
+    }
+}
