@@ -70,6 +70,12 @@ impl Account {
         self.tag.matches(self.word.load(Relaxed))
     }
 
+    /// [`Tag::is_solvent`], for an account at hand.
+    #[inline]
+    pub(crate) fn is_solvent(&self) -> bool {
+        self.tag.is_solvent_in(self.word.load(Relaxed))
+    }
+
     /// The bytes in use by the account and its descendants, and credit that threads have drawn.
     pub(crate) fn used(&self) -> usize {
         let _ledger = ledger::lock();
@@ -80,10 +86,8 @@ impl Account {
     /// Sets the limit, and raises or clears the alarm to match it.
     pub(crate) fn set_limit(&self, limit: usize) {
         let mut ledger = ledger::lock();
-        self.limit.store(limit, Relaxed);
         self.alarmed.store(false, Relaxed);
-        if !self.is_process() && !ledger.fits(self.slot, 0) {
-            ledger.collect_spare(self.slot, 0);
+        if !ledger.change_limit(self.slot, limit) {
             ledger.raise(self.slot, Refusal::at(self.slot, 0));
         }
         alert::rearm(self.slot);
@@ -99,12 +103,12 @@ impl Account {
         ledger::lock().links(self.slot).aggregate.unwrap_or(self.slot)
     }
 
-    /// Sets the limit of [`Account::aggregate`]. If it is passed, the largest session is told to end.
+    /// Sets the limit of [`Account::aggregate`]. If it is passed by more than work areas can spill, the largest
+    /// session is told to end.
     pub(crate) fn set_aggregate_limit(&self, limit: usize) {
         let aggregate = self.aggregate();
         let mut ledger = ledger::lock();
-        aggregate.limit.store(limit, Relaxed);
-        if !ledger.fits(aggregate, 0) {
+        if !ledger.change_limit(aggregate, limit) {
             ledger.end_largest(aggregate, aggregate, Refusal::at(aggregate, 0), Mode::Soft);
         }
     }
@@ -136,7 +140,7 @@ impl Account {
         let mut ledger = ledger::lock();
         let mut node = Some(parent.slot).filter(|_| mode != Mode::Soft);
         while let Some(bound) = node.filter(|bound| !ledger.is_under(self.slot, bound)) {
-            let bytes = self.total() - self.spare();
+            let bytes = self.total().saturating_sub(self.spare());
             if !ledger.fits(bound, bytes) {
                 return Err(Refusal::at(bound, bytes));
             }

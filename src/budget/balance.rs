@@ -1,18 +1,19 @@
 //! Charges and credits. Each tries the cheapest of three balances that can serve it: the home
 //! thread's, with no atomic operation; the account's spare, with one; the ledger, under its lock.
 //!
+//! Soft charges use all three past a limit too. The account is then marked as overdrawn, which sends each hard request
+//! to the ledger.
+//!
 //! A charge or a credit may race with the closing of its account, and one atomic word decides the race. The ACCOUNT
 //! rules in `docs/protocols.md` state the protocol.
 
 use super::refusal::{Mode, Refusal};
 use super::slot::{AccountSlot, Kind};
-use super::tag::{LOW, Tag};
+use super::tag::{DORMANT, SPARE, Tag};
 use super::{alert, ledger};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::per_thread;
 
-/// An account may keep this part of what it holds as spare.
-const SLACK_PART: usize = 4;
 /// A charge prepays at most this part of the room that its limits leave.
 const AHEAD_PART: usize = 16;
 /// The most that a thread draws ahead of its need.
@@ -36,7 +37,7 @@ pub(super) fn this_thread() -> usize {
 /// How much spare an account may keep: little beside what it holds, so that sums stay honest.
 #[inline]
 fn slack(slot: &AccountSlot) -> usize {
-    (slot.held.load(Relaxed) / SLACK_PART).clamp(SLACK_MIN, SLACK_MAX)
+    (slot.held.load(Relaxed) >> slot.slack_shift.load(Relaxed)).clamp(SLACK_MIN, SLACK_MAX)
 }
 
 #[inline]
@@ -49,30 +50,76 @@ fn is_home(tag: Tag, slot: &AccountSlot) -> bool {
 /// The account's handle must be alive. If it is closed, only a soft charge succeeds.
 #[inline]
 pub(crate) fn draw(tag: Tag, need: usize, extra: usize, mode: Mode) -> Result<usize, Refusal> {
+    draw_patiently(tag, need, extra, mode, |_| ())
+}
+
+/// [`draw`], which calls `wait`, outside the lock, before it lets a limit have its effect. A hard request calls it each
+/// time, and any other once for each sizeable step of growth past the limit.
+#[inline(always)]
+pub(crate) fn draw_patiently(
+    tag: Tag,
+    need: usize,
+    extra: usize,
+    mode: Mode,
+    wait: impl FnOnce(Refusal),
+) -> Result<usize, Refusal> {
     let slot = tag.slot();
-    if !is_home(tag, slot) {
-        return draw_shared(tag, slot, need, extra, mode);
+    match take_prepaid(slot, need, extra, |word| tag.is_solvent_in(word)) {
+        Some(drawn) => Ok(drawn),
+        None => draw_slowly(tag, slot, need, extra, mode, wait),
+    }
+}
+
+/// Takes from the home thread's credit on that thread, and elsewhere from the spare, if the account's word is `usable`.
+#[inline(always)]
+fn take_prepaid(slot: &AccountSlot, need: usize, extra: usize, usable: impl Fn(u64) -> bool) -> Option<usize> {
+    if slot.home.load(Relaxed) != this_thread() {
+        return take_spare(slot, need, extra, usable);
+    }
+    let credit = slot.home_credit.load(Relaxed);
+    if credit < need || !usable(slot.word.load(Relaxed)) {
+        return None;
+    }
+    let drawn = credit.min(need + extra);
+    slot.home_credit.store(credit - drawn, Relaxed);
+    Some(drawn)
+}
+
+#[inline(always)]
+fn take_spare(slot: &AccountSlot, need: usize, extra: usize, usable: impl Fn(u64) -> bool) -> Option<usize> {
+    let mut drawn = 0;
+    let take = |word: u64| {
+        drawn = ((word & SPARE) as usize).min(need.saturating_add(extra));
+        (usable(word) && drawn >= need).then(|| word - drawn as u64)
+    };
+    slot.word.fetch_update(Relaxed, Relaxed, take).ok().map(|_| drawn)
+}
+
+/// Serves a charge to an account that is overdrawn, or whose nearest balance is too small.
+#[inline(never)]
+fn draw_slowly(
+    tag: Tag,
+    slot: &'static AccountSlot,
+    need: usize,
+    extra: usize,
+    mode: Mode,
+    wait: impl FnOnce(Refusal),
+) -> Result<usize, Refusal> {
+    let usable = |word| if mode.passes_limits() { tag.matches(word) } else { tag.is_solvent_in(word) };
+    let draw_shared = |need, extra| match take_spare(slot, need, extra, usable) {
+        Some(drawn) => Ok(drawn),
+        None => draw_from_ledger(tag, slot, need, extra, mode, wait),
+    };
+    if slot.home.load(Relaxed) != this_thread() || !usable(slot.word.load(Relaxed)) {
+        return draw_shared(need, extra);
     }
     let mut credit = slot.home_credit.load(Relaxed);
     if credit < need {
-        credit += draw_shared(tag, slot, need - credit, CREDIT_STEP, mode).map_err(|refusal| refusal.of(need))?;
+        credit += draw_shared(need - credit, CREDIT_STEP).map_err(|refusal| refusal.of(need))?;
     }
     let drawn = credit.min(need + extra);
     slot.home_credit.store(credit - drawn, Relaxed);
     Ok(drawn)
-}
-
-#[inline]
-fn draw_shared(tag: Tag, slot: &'static AccountSlot, need: usize, extra: usize, mode: Mode) -> Result<usize, Refusal> {
-    let mut drawn = 0;
-    let take = |word: u64| {
-        drawn = ((word & LOW) as usize).min(need.saturating_add(extra));
-        (tag.matches(word) && drawn >= need).then(|| word - drawn as u64)
-    };
-    match slot.word.fetch_update(Relaxed, Relaxed, take) {
-        Ok(_) => Ok(drawn),
-        Err(_) => draw_from_ledger(tag, slot, need, extra, mode),
-    }
 }
 
 #[inline(never)]
@@ -82,21 +129,34 @@ fn draw_from_ledger(
     need: usize,
     extra: usize,
     mode: Mode,
+    wait: impl FnOnce(Refusal),
 ) -> Result<usize, Refusal> {
     let mut ledger = ledger::lock();
-    if !tag.is_live() {
-        let heir = ledger.instance_of(slot);
-        return match mode {
-            Mode::Soft | Mode::Quiet => {
-                ledger.adjust(heir, need as isize);
-                Ok(need)
-            }
-            _ => Err(Refusal::closed(tag)),
-        };
+    let mut room = ledger.room(slot);
+    if room < need
+        && tag.is_live()
+        && let Some(refusal) = ledger.worth_waiting(slot, need, mode)
+    {
+        drop(ledger);
+        wait(refusal);
+        ledger = ledger::lock();
+        room = ledger.room(slot);
     }
-    let room = ledger.room(slot);
-    if room < need {
-        ledger.judge(slot, need, mode)?;
+    if !tag.is_live() {
+        if !mode.passes_limits() {
+            return Err(Refusal::closed(tag));
+        }
+        let heir = ledger.instance_of(slot);
+        ledger.adjust(heir, need as isize);
+        return Ok(need);
+    }
+    let (left, overdrawn) = match room.checked_sub(need) {
+        Some(left) => (left, false),
+        None => ledger.judge(slot, need, mode)?,
+    };
+    // A charge of nothing fits however far past a limit the account is.
+    if need != 0 {
+        slot.set_overdrawn(overdrawn);
     }
     let kind = ledger.links(slot).kind;
     if matches!(kind, Kind::Pool | Kind::Cache | Kind::WorkArea) {
@@ -104,10 +164,11 @@ fn draw_from_ledger(
     }
     // Growing small accounts double their balance. Near a limit, all of them prepay less and less.
     let wish = match kind {
-        Kind::Thread => slack(slot),
+        Kind::Thread | Kind::Cache => slack(slot),
         _ => slack(slot).max(slot.held.load(Relaxed).min(extra)),
     };
-    let ahead = wish.min(room.saturating_sub(need) / AHEAD_PART);
+    let ahead = wish.min(left / AHEAD_PART);
+    ledger.wake(slot);
     ledger.adjust(slot, (need + ahead) as isize);
     if ahead > extra {
         slot.word.fetch_add((ahead - extra) as u64, Relaxed);
@@ -137,9 +198,10 @@ pub(crate) fn give(tag: Tag, mut bytes: usize) {
 
 #[inline]
 pub(super) fn give_shared(tag: Tag, slot: &'static AccountSlot, bytes: usize) {
-    // Above its limit an account keeps no spare, which a hard charge could otherwise spend.
-    let most = if slot.total() > slot.limit() { 0 } else { 2 * slack(slot) as u64 };
-    let add = |word: u64| (tag.matches(word) && (word & LOW) + bytes as u64 <= most).then(|| word + bytes as u64);
+    let most = 2 * slack(slot) as u64;
+    // The flag of a dormant account counts as more spare than any account may keep.
+    let fits = |word: u64| (word & (DORMANT | SPARE)) + bytes as u64 <= most;
+    let add = |word: u64| (tag.matches(word) && fits(word)).then(|| word + bytes as u64);
     if slot.word.fetch_update(Relaxed, Relaxed, add).is_err() {
         give_to_ledger(tag, slot, bytes);
     }
@@ -150,7 +212,8 @@ fn give_to_ledger(tag: Tag, slot: &'static AccountSlot, bytes: usize) {
     let mut ledger = ledger::lock();
     if tag.is_live() {
         ledger.adjust(slot, -(bytes as isize));
-        ledger.collect_spare(slot, if slot.total() > slot.limit() { 0 } else { slack(slot) / 2 });
+        ledger.collect_spare(slot, slack(slot) / 2);
+        ledger.wake(slot);
     } else {
         let heir = ledger.instance_of(slot);
         ledger.adjust(heir, -(bytes as isize));

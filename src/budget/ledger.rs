@@ -5,9 +5,9 @@
 use std::sync::Arc;
 
 use super::refusal::{NO_LIMIT, Refusal};
-use super::slot::{AccountSlot, FIXED_SLOTS, Kind, SlotLink, SlotLinks};
-use super::tag::{GENERATION, LOW, Tag};
-use super::{alert, slot};
+use super::slot::{AccountSlot, FIXED_SLOTS, Kind, ShortLink, SlotLink, SlotLinks};
+use super::tag::{DORMANT, GENERATION, LOW, SPARE, Tag};
+use super::{alert, effort, slot};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::{RawGuard, RawLock, global};
 
@@ -25,6 +25,7 @@ global! {
 
 #[inline]
 pub(super) fn lock() -> RawGuard<'static, Ledger> {
+    effort::note_lock();
     let mut ledger = LEDGER.lock();
     if ledger.made == 0 {
         ledger.plant();
@@ -79,17 +80,50 @@ impl Ledger {
     }
 
     /// Visits `top` and its descendants, parents first. `visit` must not change the tree's shape.
-    pub(super) fn walk(&mut self, top: &'static AccountSlot, mut visit: impl FnMut(&mut Self, &'static AccountSlot)) {
+    pub(super) fn walk(&mut self, top: &'static AccountSlot, visit: impl FnMut(&mut Self, &'static AccountSlot)) {
+        self.walk_while(top, |_| true, visit);
+    }
+
+    /// [`Ledger::walk`], which leaves each list of children at the first one that is not `wanted`.
+    pub(super) fn walk_while(
+        &mut self,
+        top: &'static AccountSlot,
+        wanted: impl Fn(&AccountSlot) -> bool,
+        mut visit: impl FnMut(&mut Self, &'static AccountSlot),
+    ) {
         let mut node = top;
         loop {
+            effort::note_visit();
             visit(self, node);
-            let mut next = self.links(node).child;
+            let mut next = self.links(node).child.filter(|child| wanted(child));
             while next.is_none() && !node.is(top) {
-                next = self.links(node).next;
+                next = self.links(node).next.filter(|sibling| wanted(sibling));
                 node = self.links(node).parent.unwrap_or(top);
             }
             let Some(next) = next else { return };
             node = next;
+        }
+    }
+
+    /// The account under which lies all that counts in `bound`.
+    pub(super) fn top_of(&mut self, bound: &'static AccountSlot) -> &'static AccountSlot {
+        if self.links(bound).kind == Kind::Aggregate { self.instance_of(bound) } else { bound }
+    }
+
+    /// Visits each account whose limit binds a charge to `slot`, nearest first.
+    #[inline]
+    pub(super) fn each_bound(
+        &mut self,
+        slot: &'static AccountSlot,
+        mut visit: impl FnMut(&mut Self, &'static AccountSlot),
+    ) {
+        let mut node = Some(slot).filter(|slot| !slot.is_process());
+        while let Some(bound) = node {
+            visit(self, bound);
+            node = self.above(bound);
+        }
+        if let Some(aggregate) = self.aggregate_of(slot) {
+            visit(self, aggregate);
         }
     }
 
@@ -101,37 +135,62 @@ impl Ledger {
         slot.held.store(slot.held.load(Relaxed).wrapping_add_signed(change), Relaxed);
         self.adjust_totals(Some(slot).filter(|slot| !slot.is_process()), change);
         if let Some(aggregate) = self.aggregate_of(slot) {
-            adjust_total(aggregate, change);
+            self.adjust_total(aggregate, change);
+        }
+        if slot.spills.load(Relaxed) {
+            self.adjust_spillable(slot, 0, change);
         }
     }
 
     fn adjust_totals(&mut self, mut node: SlotLink, change: isize) {
         while let Some(slot) = node {
-            adjust_total(slot, change);
+            self.adjust_total(slot, change);
             node = self.above(slot);
         }
     }
 
-    /// Uncharges all of the spare bytes but `keep`.
-    pub(super) fn collect_spare(&mut self, slot: &'static AccountSlot, keep: usize) {
-        let trim = |word: u64| (word & LOW > keep as u64).then_some(word & !LOW | keep as u64);
-        if let Ok(word) = slot.word.fetch_update(Relaxed, Relaxed, trim) {
-            self.adjust(slot, -(((word & LOW) as usize - keep) as isize));
+    #[inline]
+    fn adjust_total(&mut self, slot: &'static AccountSlot, change: isize) {
+        let total = slot.total().wrapping_add_signed(change);
+        slot.total.store(total, Relaxed);
+        if total > slot.peak() {
+            slot.peak.store(total, Relaxed);
         }
+        if total > slot.limit() {
+            slot.set_overdrawn(true);
+        } else if self.links(slot).review_at != 0 {
+            self.note_recovery(slot);
+        }
+        alert::observe(slot, total, change);
     }
 
+    /// Makes `slot` the first child of `parent`. Neither is dormant afterwards.
     fn link(&mut self, slot: &'static AccountSlot, parent: &'static AccountSlot) {
         let next = self.links(parent).child.replace(slot);
         let links = self.links(slot);
-        (links.parent, links.previous, links.next) = (Some(parent), None, next);
+        (links.parent, links.previous, links.next) = (Some(parent), ShortLink::NONE, next);
         if let Some(next) = next {
-            self.links(next).previous = Some(slot);
+            self.links(next).previous = ShortLink::to(slot);
+        }
+        if slot.is_dormant() {
+            slot.word.fetch_and(!DORMANT, Relaxed);
+        }
+        self.wake(parent);
+    }
+
+    /// Lets an account have a spare again. It moves in front of its dormant siblings, and so do its ancestors.
+    #[inline]
+    pub(super) fn wake(&mut self, slot: &'static AccountSlot) {
+        if slot.is_dormant()
+            && let Some(parent) = self.unlink(slot)
+        {
+            self.link(slot, parent);
         }
     }
 
     fn unlink(&mut self, slot: &'static AccountSlot) -> SlotLink {
         let SlotLinks { parent, previous, next, .. } = *self.links(slot);
-        match previous {
+        match previous.get() {
             Some(previous) => self.links(previous).next = next,
             None => self.links(parent?).child = next,
         }
@@ -144,9 +203,9 @@ impl Ledger {
     /// Adds an account under `parent`, and moves `name` into it. `None` if the system refuses memory.
     pub(super) fn open(&mut self, parent: &'static AccountSlot, kind: Kind, name: &mut Option<Arc<str>>) -> SlotLink {
         let instance = self.instance_of(parent);
-        let slot = match self.links(instance).unused.filter(|_| kind != Kind::Instance) {
+        let slot = match self.links(instance).unused.get().filter(|_| kind != Kind::Instance) {
             Some(slot) => {
-                self.links(instance).unused = self.links(slot).next;
+                self.links(instance).unused = ShortLink::of(self.links(slot).next);
                 slot
             }
             None => self.take_unused()?,
@@ -158,9 +217,11 @@ impl Ledger {
             field.store(NO_LIMIT, Relaxed);
         }
         slot.alarmed.store(false, Relaxed);
+        slot.slack_shift.store(kind.slack_shift(), Relaxed);
+        slot.set_overdrawn(false);
         let links = self.links(slot);
         (links.kind, links.closed, links.dropped, links.victim) = (kind, false, false, Tag::NONE);
-        (links.thread, links.alarm) = (0, Refusal::system(0));
+        (links.thread, links.alarm, links.review_at, links.spillable) = (0, Refusal::system(0), 0, 0);
         (links.instance, links.aggregate) = (Some(if kind == Kind::Instance { slot } else { instance }), None);
         std::mem::swap(&mut links.name, name);
         self.link(slot, parent);
@@ -181,8 +242,12 @@ impl Ledger {
         let total = slot.total() as isize;
         let from = self.above(slot);
         self.adjust_totals(from, -total);
+        let SlotLinks { spillers, spillable, .. } = *self.links(slot);
+        self.adjust_spillable(slot, -(spillers as i32), -(spillable as isize));
         let left = self.unlink(slot);
         self.link(slot, parent);
+        self.adjust_spillable(slot, spillers as i32, spillable as isize);
+        self.warn_areas(slot);
         let to = self.above(slot);
         self.adjust_totals(to, total);
         self.reap(left);
@@ -194,9 +259,10 @@ impl Ledger {
         if std::mem::replace(&mut self.links(slot).closed, true) || slot.is(instance) {
             return;
         }
+        self.set_spills(slot, false);
         // The swap decides each race with `give`: its bytes are in the spare, or it sees a stale tag (ACCOUNT-3).
-        let next = (slot.word.load(Relaxed) & !LOW).wrapping_add(GENERATION);
-        let spare = (slot.word.swap(next, Relaxed) & LOW) as isize;
+        let next = (slot.word.load(Relaxed) & (!LOW | DORMANT)).wrapping_add(GENERATION);
+        let spare = (slot.word.swap(next, Relaxed) & SPARE) as isize;
         let held = slot.held.load(Relaxed) as isize;
         self.adjust(slot, -held);
         self.adjust(instance, held - spare);
@@ -226,7 +292,7 @@ impl Ledger {
             self.close(aggregate);
             self.shelve(aggregate);
         }
-        let mut unused = self.links(instance).unused.take();
+        let mut unused = std::mem::replace(&mut self.links(instance).unused, ShortLink::NONE).get();
         while let Some(slot) = unused {
             unused = self.links(slot).next;
             self.links(slot).tainted = false;
@@ -242,20 +308,10 @@ impl Ledger {
         }
         let instance = self.instance_of(slot);
         self.links(slot).next = match self.links(slot).tainted {
-            true => self.links(instance).unused.replace(slot),
+            true => std::mem::replace(&mut self.links(instance).unused, ShortLink::to(slot)).get(),
             false => self.unused.replace(slot),
         };
     }
-}
-
-#[inline]
-fn adjust_total(slot: &'static AccountSlot, change: isize) {
-    let total = slot.total().wrapping_add_signed(change);
-    slot.total.store(total, Relaxed);
-    if total > slot.peak() {
-        slot.peak.store(total, Relaxed);
-    }
-    alert::observe(slot, total, change);
 }
 
 impl Tag {

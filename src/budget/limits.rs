@@ -2,97 +2,148 @@
 
 use super::ledger::Ledger;
 use super::refusal::{Mode, NO_LIMIT, Refusal};
-use super::slot::{AccountSlot, Kind, SlotLink, SlotLinks};
+use super::slot::{AccountSlot, Kind};
 use super::tag::Tag;
 use crate::sync::atomic::Ordering::Relaxed;
+use crate::units::KIB;
+
+/// Past a limit, a soft charge prepays as if there were room for this many times the excess. So a total that has just
+/// passed its limit is not inflated by much, and one that is far past it comes to the ledger as seldom as any other.
+const ROOM_PER_EXCESS: usize = 4;
+const ROOM_PAST_MIN: usize = 256 * KIB;
 
 impl Refusal {
     pub(super) fn at(slot: &AccountSlot, requested: usize) -> Self {
         Self { requested, limit: slot.limit(), by: slot.tag() }
     }
 
-    /// Records that the refusal stands. If it is the process's, its largest session is told to end.
+    /// Records that the refusal stands. If it is the process's, work areas are told to spill, or else its largest
+    /// session is told to end.
     pub(crate) fn settle(self, requester: Tag) {
-        if self.by == Tag::PROCESS {
-            let requester = Some(requester).filter(|tag| tag.is_live()).unwrap_or(Tag::PROCESS);
-            super::ledger::lock().end_largest(self.by.slot(), requester.slot(), self, Mode::Hard);
+        if self.by != Tag::PROCESS {
+            return;
+        }
+        let (root, mut ledger) = (self.by.slot(), super::ledger::lock());
+        let slot = Some(requester).filter(|tag| tag.is_live()).unwrap_or(Tag::PROCESS).slot();
+        ledger.warn_areas(root);
+        let cured = ledger.spillable(root) >= self.requested && ledger.firm_room(root).is_some();
+        if !cured && !slot.spills.load(Relaxed) {
+            ledger.end_largest(root, slot, self, Mode::Hard);
         }
     }
 }
 
 impl Ledger {
-    /// Visits each account whose limit binds a charge to `slot`, nearest first.
-    fn each_bound(&mut self, slot: &'static AccountSlot, mut visit: impl FnMut(&mut Self, &'static AccountSlot)) {
-        let mut node = Some(slot).filter(|slot| !slot.is_process());
-        while let Some(bound) = node {
-            visit(self, bound);
-            node = self.above(bound);
-        }
-        if let Some(aggregate) = self.aggregate_of(slot) {
-            visit(self, aggregate);
-        }
-    }
-
     /// How much more `slot` can be charged within every limit.
+    #[inline]
     pub(super) fn room(&mut self, slot: &'static AccountSlot) -> usize {
         let mut room = NO_LIMIT;
         self.each_bound(slot, |_, bound| room = room.min(bound.limit().saturating_sub(bound.total())));
         room
     }
 
-    /// Whether `bytes` more fit under `bound`. Prepaid balances are called in if that makes them fit.
-    pub(super) fn fits(&mut self, bound: &'static AccountSlot, bytes: usize) -> bool {
-        let excess = bound.total().saturating_add(bytes).saturating_sub(bound.limit());
-        // Balances are a fraction of the total, so a large excess needs no walk.
-        if excess == 0 || excess > bound.total() {
-            return excess == 0;
+    /// Sets a limit. False if the account holds more, even without what its work areas can spill.
+    pub(super) fn change_limit(&mut self, bound: &'static AccountSlot, limit: usize) -> bool {
+        bound.limit.store(limit, Relaxed);
+        self.links(bound).review_at = 0;
+        self.warn_areas(bound);
+        if bound.is_process() {
+            return true;
         }
-        let aggregate = self.links(bound).kind == Kind::Aggregate;
-        let top = if aggregate { self.instance_of(bound) } else { bound };
-        let counts = |ledger: &mut Self, node| !aggregate || ledger.aggregate_of(node).is_some_and(|of| of.is(bound));
-        let mut spare = 0;
-        self.walk(top, |ledger, node| spare += if counts(ledger, node) { node.spare() } else { 0 });
-        if spare >= excess {
-            self.walk(top, |ledger, node| ledger.collect_spare(node, 0));
+        // What was prepaid past a limit must not hide the next charge from the new one.
+        if !bound.tag().is_solvent() || bound.excess(0) != 0 {
+            self.collect_spare(bound, 0);
         }
-        bound.total().saturating_add(bytes) <= bound.limit()
+        let fits = self.fits_after_spills(bound, 0);
+        if bound.excess(0) != 0 {
+            bound.set_overdrawn(true);
+        }
+        fits
     }
 
-    /// Decides on a charge of `bytes` to `slot` for which [`Ledger::room`] is too small.
+    /// The first limit that a charge would pass, of those for which it should let reclaimers try to make room.
     #[cold]
-    pub(super) fn judge(&mut self, slot: &'static AccountSlot, bytes: usize, mode: Mode) -> Result<(), Refusal> {
-        let mut verdict = Ok(());
+    pub(super) fn worth_waiting(&mut self, slot: &'static AccountSlot, bytes: usize, mode: Mode) -> Option<Refusal> {
+        let mut refusal = None;
         self.each_bound(slot, |ledger, bound| {
-            if verdict.is_err() || ledger.fits(bound, bytes) {
-                return;
-            }
-            let refusal = Refusal::at(bound, bytes);
-            let refused = match (mode, ledger.links(bound).kind) {
-                (Mode::Try, _) => true,
-                (Mode::Quiet, _) => false,
-                // The aggregate limit stops only the session that it ends.
-                (_, Kind::Aggregate) => {
-                    ledger.end_largest(bound, slot, refusal, Mode::Soft).is_none_or(|end| ledger.is_under(slot, end))
-                }
-                (_, Kind::Instance) => {
-                    ledger.end_largest(bound, slot, refusal, mode);
-                    true
-                }
-                (Mode::Hard, _) => true,
-                (Mode::Soft, _) => {
-                    let mut node = Some(slot);
-                    while let Some(at_fault) = node {
-                        ledger.raise(at_fault, refusal);
-                        node = ledger.above(at_fault).filter(|_| !at_fault.is(bound));
-                    }
-                    false
-                }
-            };
-            if refused && mode != Mode::Soft {
-                verdict = Err(refusal);
+            let waits = refusal.is_none() && (!mode.passes_limits() || ledger.review_is_due(bound, bytes));
+            if waits && !ledger.fits(bound, bytes) {
+                refusal = Some(Refusal::at(bound, bytes));
             }
         });
+        refusal
+    }
+
+    /// Decides on a charge of `bytes` to `slot` for which [`Ledger::room`] is too small. If it goes ahead, the result
+    /// is the room that is left to prepay from, and whether the charge has passed a limit.
+    #[cold]
+    pub(super) fn judge(
+        &mut self,
+        slot: &'static AccountSlot,
+        bytes: usize,
+        mode: Mode,
+    ) -> Result<(usize, bool), Refusal> {
+        self.doubt_spiller(slot, bytes);
+        let spills = slot.spills.load(Relaxed);
+        let mut verdict = Ok((NO_LIMIT, false));
+        self.each_bound(slot, |ledger, bound| {
+            let Ok((left, passed)) = verdict else { return };
+            verdict = if bound.excess(bytes) != 0 && ledger.refuses(bound, slot, bytes, mode) {
+                Err(Refusal::at(bound, bytes))
+            } else if bound.excess(bytes) == 0 {
+                Ok((left.min(bound.limit() - bound.total() - bytes), passed))
+            } else if mode == Mode::Soft {
+                // While spills excuse the excess, the charge that ends that excuse must still come here.
+                let excused = ledger.firm_room(bound).and_then(|room| room.checked_sub(bytes)).filter(|_| !spills);
+                let past = bound.excess(bytes).saturating_mul(ROOM_PER_EXCESS).max(ROOM_PAST_MIN);
+                Ok((left.min(excused.unwrap_or(past)), true))
+            } else {
+                Ok((0, true))
+            };
+        });
         verdict
+    }
+
+    /// Tells whoever is at fault that a charge to `slot` passes the limit of `bound`. True if the charge is refused.
+    /// Unless that is so, or a review is due, or somebody new is at fault, it looks at no other account.
+    fn refuses(&mut self, bound: &'static AccountSlot, slot: &'static AccountSlot, bytes: usize, mode: Mode) -> bool {
+        let (kind, hard, due) = (self.links(bound).kind, !mode.passes_limits(), self.review_is_due(bound, bytes));
+        // The aggregate limit stops only the session that it ends.
+        let stops = hard && kind != Kind::Aggregate;
+        if (due || stops) && self.fits(bound, bytes) {
+            return false;
+        }
+        if due {
+            self.postpone_review(bound, if stops { 0 } else { bytes });
+            self.warn_areas(bound);
+        }
+        let (cause, ends_largest) = (Refusal::at(bound, bytes), matches!(kind, Kind::Instance | Kind::Aggregate));
+        let is_news = match mode {
+            Mode::Quiet => false,
+            _ if ends_largest => due || stops || !self.victim_stands(bound, slot, bytes, mode),
+            Mode::Soft => self.path(slot, bound).any(|node| !node.is_alarmed()),
+            Mode::Hard => false,
+        };
+        // Bytes that can be spilled count in full only against their own area's limit.
+        let firm = if slot.spills.load(Relaxed) && !slot.is(bound) { 0 } else { bytes };
+        if !is_news || self.fits_after_spills(bound, firm) {
+            return stops;
+        }
+        if !ends_largest {
+            let mut node = Some(slot);
+            while let Some(at_fault) = node {
+                self.raise(at_fault, cause);
+                node = self.above(at_fault).filter(|_| !at_fault.is(bound));
+            }
+            return false;
+        }
+        let victim = self.end_largest(bound, slot, cause, if stops { Mode::Hard } else { Mode::Soft });
+        stops || hard && victim.is_none_or(|victim| self.is_under(slot, victim))
+    }
+
+    /// The accounts from `slot` up to `bound`, which is one of its ancestors or itself.
+    fn path(&mut self, slot: &'static AccountSlot, bound: &AccountSlot) -> impl Iterator<Item = &'static AccountSlot> {
+        std::iter::successors(Some(slot), move |&node| self.above(node).filter(|_| !node.is(bound)))
     }
 
     pub(super) fn raise(&mut self, slot: &'static AccountSlot, cause: Refusal) {
@@ -100,51 +151,5 @@ impl Ledger {
             self.links(slot).alarm = cause;
             slot.alarmed.store(true, Relaxed);
         }
-    }
-
-    /// Tells the largest session under `bound` to end, counting the request as the requester's.
-    pub(super) fn end_largest(
-        &mut self,
-        bound: &'static AccountSlot,
-        slot: &'static AccountSlot,
-        cause: Refusal,
-        mode: Mode,
-    ) -> SlotLink {
-        let requester = self.session_of(slot);
-        let size = |session: &AccountSlot| match requester {
-            Some(requester) if requester.is(session) => session.total().saturating_add(cause.requested),
-            _ => session.total(),
-        };
-        // While the last victim still holds memory, its end is the cure, and no other is chosen.
-        let last = self.links(bound).victim;
-        let excess = bound.total().saturating_add(cause.requested).saturating_sub(cause.limit);
-        let mut largest = Some(last.slot()).filter(|session| last.is_live() && session.is_alarmed());
-        if largest.is_none_or(|session| session.total() < excess) {
-            let (instance, whole_tree) = (self.instance_of(bound), bound.is_process());
-            self.walk(instance, |ledger, node| {
-                let SlotLinks { kind, closed, .. } = *ledger.links(node);
-                let eligible =
-                    kind == Kind::Session && !closed && (whole_tree || ledger.instance_of(node).is(instance));
-                if eligible && largest.is_none_or(|best| size(node) > size(best)) {
-                    largest = Some(node);
-                }
-            });
-        }
-        let largest = requester.into_iter().chain(largest).max_by_key(|session| size(session))?;
-        // A refused request took nothing. It ends a session only if that would have made room.
-        if size(largest) == 0 || (mode == Mode::Hard && largest.total() < cause.requested) {
-            return None;
-        }
-        self.links(bound).victim = largest.tag();
-        self.raise(largest, cause);
-        Some(largest)
-    }
-
-    fn session_of(&mut self, slot: &'static AccountSlot) -> SlotLink {
-        let mut node = slot;
-        while self.links(node).kind != Kind::Session {
-            node = self.links(node).parent?;
-        }
-        Some(node)
     }
 }

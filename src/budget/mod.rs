@@ -8,22 +8,31 @@
 mod account;
 pub(crate) mod alert;
 mod balance;
+#[cfg(all(test, not(granule_loom)))]
+mod costs;
+mod effort;
 mod ledger;
 mod limits;
 mod lines;
 mod process;
 mod refusal;
+mod review;
+mod share;
 mod slot;
+mod spare;
+mod spillers;
 mod survey;
 mod tables;
 mod tag;
+mod victim;
 
 pub(crate) use account::Account;
-pub(crate) use balance::{CREDIT_MAX, CREDIT_STEP, draw, give, room};
+pub(crate) use balance::{CREDIT_MAX, CREDIT_STEP, draw, draw_patiently, give, room};
 pub(crate) use ledger::hold_for_fork;
 pub(crate) use lines::unaccounted;
 pub(crate) use process::{Need, admit, confirm, discharge, process};
 pub(crate) use refusal::{Mode, NO_LIMIT, Refusal};
+pub(crate) use share::Headroom;
 pub(crate) use slot::{AccountSlot, Kind};
 pub(crate) use survey::{Row, check_sums, fill_rows, rows};
 pub(crate) use tables::{map_table, table_bytes};

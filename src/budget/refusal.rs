@@ -7,14 +7,19 @@ pub(crate) const NO_LIMIT: usize = usize::MAX;
 /// How a charge treats a limit that it would pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mode {
-    /// Refuse, and tell nobody. The caller reclaims and comes back in one of the other modes.
-    Try,
     /// Refuse. At an instance's limit, also tell its largest session to end.
     Hard,
     /// Go ahead, and raise the alarm of whoever is at fault.
     Soft,
     /// Go ahead, and tell nobody: the excess lasts only a moment.
     Quiet,
+}
+
+impl Mode {
+    #[inline]
+    pub(crate) fn passes_limits(self) -> bool {
+        self != Self::Hard
+    }
 }
 
 /// Why a request failed. It is plain data; `Error::from` puts it into words.

@@ -10,9 +10,9 @@ use std::sync::Arc;
 use super::Refusal;
 use super::refusal::NO_LIMIT;
 use super::tables::{TABLE_BYTES, map_records};
-use super::tag::{GENERATION, LOW, Tag};
+use super::tag::{DORMANT, GENERATION, LOW, OVERDRAWN, SPARE, Tag};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
+use crate::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
 use crate::sync::{UnsafeCell, array_of, const_fn, global};
 
 impl Tag {
@@ -31,6 +31,12 @@ impl Tag {
     #[inline]
     pub(crate) fn is_live(self) -> bool {
         self.matches(self.slot().word.load(Relaxed))
+    }
+
+    /// Whether the account is open, and a hard request may spend what is prepaid for it.
+    #[inline]
+    pub(crate) fn is_solvent(self) -> bool {
+        self.is_solvent_in(self.slot().word.load(Relaxed))
     }
 
     pub(super) fn is_fixed(self) -> bool {
@@ -61,6 +67,12 @@ impl Kind {
         matches!(self, Self::Thread | Self::Session | Self::WorkArea)
     }
 
+    /// An account may keep what it holds, shifted right by this, as spare. A pool may have thousands of caches, and
+    /// evicts by a total that includes their balances, so a cache keeps a 64th where others keep a quarter.
+    pub(super) const fn slack_shift(self) -> u8 {
+        if matches!(self, Self::Cache) { 6 } else { 2 }
+    }
+
     pub(crate) fn label(self) -> &'static str {
         match self {
             Self::Process => "the process",
@@ -85,7 +97,8 @@ impl Kind {
 /// ```
 #[repr(C)]
 pub(crate) struct AccountSlot {
-    /// The generation and the spare bytes. Any thread may change the spare, with a CAS (ACCOUNT-2).
+    /// The generation, two flags and the spare bytes. Any thread may change the spare, with a CAS (ACCOUNT-2). The rest
+    /// changes only under the ledger's lock.
     pub(super) word: AtomicU64,
     /// The thread that the account is dedicated to, or 0.
     pub(super) home: AtomicUsize,
@@ -96,6 +109,7 @@ pub(crate) struct AccountSlot {
     pub(super) total: AtomicUsize,
     pub(super) peak: AtomicUsize,
     pub(super) limit: AtomicUsize,
+    /// For a work area, this is the total past which it must look at the limits above it again.
     pub(super) target: AtomicUsize,
     /// The total above which a charge calls for reclaim. `NO_LIMIT` while nothing can be reclaimed.
     pub(super) alert: AtomicUsize,
@@ -103,6 +117,13 @@ pub(crate) struct AccountSlot {
     pub(super) wanted: AtomicUsize,
     /// Whether [`SlotLinks::alarm`] is set.
     pub(super) alarmed: AtomicBool,
+    /// The [`Kind::slack_shift`] of its kind, which a free reads without the lock.
+    pub(super) slack_shift: AtomicU8,
+    // The next two are used only under the ledger's lock. They stand here because they fit into the padding.
+    /// How many bits the size of [`SlotLinks::victim`] had when it was chosen.
+    pub(super) victim_bits: AtomicU8,
+    /// Whether it is a work area that counts in [`SlotLinks::spillers`].
+    pub(super) spills: AtomicBool,
     index: u32,
     pub(super) links: UnsafeCell<SlotLinks>,
 }
@@ -114,6 +135,26 @@ unsafe impl Sync for AccountSlot {}
 static_assertions::const_assert!(size_of::<AccountSlot>() <= 208);
 
 pub(super) type SlotLink = Option<&'static AccountSlot>;
+
+/// A [`SlotLink`] in half the room, for links that are seldom followed. It cannot lead to the process.
+#[derive(Clone, Copy)]
+pub(super) struct ShortLink(u32);
+
+impl ShortLink {
+    pub(super) const NONE: Self = Self(0);
+
+    pub(super) fn to(slot: &AccountSlot) -> Self {
+        Self(slot.index)
+    }
+
+    pub(super) fn of(link: SlotLink) -> Self {
+        link.map_or(Self::NONE, Self::to)
+    }
+
+    pub(super) fn get(self) -> SlotLink {
+        (self.0 != 0).then(|| Tag(self.0.into()).slot())
+    }
+}
 
 /// The part of a slot that the ledger's lock guards.
 pub(super) struct SlotLinks {
@@ -129,15 +170,21 @@ pub(super) struct SlotLinks {
     pub(super) parent: SlotLink,
     pub(super) child: SlotLink,
     pub(super) next: SlotLink,
-    pub(super) previous: SlotLink,
+    pub(super) previous: ShortLink,
     /// The nearest instance or the process; itself, for those.
     pub(super) instance: SlotLink,
     /// For an instance: its aggregate account, and its list of tainted unused slots.
     pub(super) aggregate: SlotLink,
-    pub(super) unused: SlotLink,
+    pub(super) unused: ShortLink,
     /// The session that this account last told to end.
     pub(super) victim: Tag,
     pub(super) alarm: Refusal,
+    /// The total, in KiB, from which a charge past the limit brings on the next review.
+    pub(super) review_at: u32,
+    /// How many work areas under it spill when they are told to.
+    pub(super) spillers: u32,
+    /// What those areas hold. For such an area itself, it is the most that it may hold and still count as one.
+    pub(super) spillable: usize,
 }
 
 impl AccountSlot {
@@ -155,6 +202,9 @@ impl AccountSlot {
                 alert: AtomicUsize::new(NO_LIMIT),
                 wanted: AtomicUsize::new(0),
                 alarmed: AtomicBool::new(false),
+                slack_shift: AtomicU8::new(kind.slack_shift()),
+                victim_bits: AtomicU8::new(0),
+                spills: AtomicBool::new(false),
                 index,
                 links: UnsafeCell::new(SlotLinks {
                     kind,
@@ -166,12 +216,15 @@ impl AccountSlot {
                     parent: None,
                     child: None,
                     next: None,
-                    previous: None,
+                    previous: ShortLink::NONE,
                     instance: None,
                     aggregate: None,
-                    unused: None,
+                    unused: ShortLink::NONE,
                     victim: Tag::NONE,
                     alarm: Refusal::system(0),
+                    review_at: 0,
+                    spillers: 0,
+                    spillable: 0,
                 }),
             }
         }
@@ -190,7 +243,25 @@ impl AccountSlot {
     }
 
     pub(crate) fn spare(&self) -> usize {
-        (self.word.load(Relaxed) & LOW) as usize
+        (self.word.load(Relaxed) & SPARE) as usize
+    }
+
+    pub(super) fn is_dormant(&self) -> bool {
+        self.word.load(Relaxed) & DORMANT != 0
+    }
+
+    /// Sets or clears [`OVERDRAWN`]. The ledger's lock must be held.
+    #[inline]
+    pub(super) fn set_overdrawn(&self, overdrawn: bool) {
+        if (self.word.load(Relaxed) & OVERDRAWN != 0) != overdrawn {
+            self.word.fetch_xor(OVERDRAWN, Relaxed);
+        }
+    }
+
+    /// By how much `bytes` more would take the total past the limit.
+    #[inline]
+    pub(super) fn excess(&self, bytes: usize) -> usize {
+        self.total().saturating_add(bytes).saturating_sub(self.limit())
     }
 
     /// What the account and its descendants are charged, prepaid balances included. Takes no lock.

@@ -126,7 +126,7 @@ const HOLDERS: usize = 3;
 fn holders(by: Tag) -> Option<(Row, [Option<Row>; HOLDERS])> {
     let mut ledger = ledger::lock();
     let bound = Some(by.slot()).filter(|_| by.is_live())?;
-    let top = if ledger.links(bound).kind == Kind::Aggregate { ledger.instance_of(bound) } else { bound };
+    let top = ledger.top_of(bound);
     let mut largest: [Option<&'static AccountSlot>; HOLDERS] = [None; HOLDERS];
     let size = |slot: Option<&AccountSlot>| slot.map_or(0, |slot| slot.held.load(Relaxed) - slot.spare());
     ledger.walk(top, |_, slot| {

@@ -4,11 +4,20 @@
 
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-/// The low bits of a tag hold the index, and those of an account's word the spare bytes. The high
-/// bits of both hold the generation.
+/// The low bits of a tag hold the index, and those of an account's word two flags and the spare
+/// bytes. The high bits of both hold the generation.
 pub(super) const LOW: u64 = (1 << 40) - 1;
 
 pub(super) const GENERATION: u64 = LOW + 1;
+/// Set while the account's spare, or credit that a thread holds for it, may lie past a limit. A hard request then
+/// spends neither. It is cleared only when the account, with all that is prepaid, is within every limit
+/// (ACCOUNT-7).
+pub(super) const OVERDRAWN: u64 = GENERATION >> 1;
+/// Set while neither the account nor any of its descendants has a spare. None may get one without the ledger's lock
+/// (ACCOUNT-8).
+pub(super) const DORMANT: u64 = GENERATION >> 2;
+/// The bits of an account's word that hold the spare bytes.
+pub(super) const SPARE: u64 = DORMANT - 1;
 
 /// Names the owner of a block, a page or an extent. Closing the account makes its tags stale, and what is freed under a
 /// stale tag is credited to the account's instance (ACCOUNT-3, ACCOUNT-4).
@@ -25,6 +34,12 @@ impl Tag {
     #[inline]
     pub(super) fn matches(self, word: u64) -> bool {
         self.0 ^ word <= LOW
+    }
+
+    /// [`Tag::matches`], and the account is not [`OVERDRAWN`].
+    #[inline]
+    pub(super) fn is_solvent_in(self, word: u64) -> bool {
+        self.0 ^ word < OVERDRAWN
     }
 }
 

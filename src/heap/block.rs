@@ -16,14 +16,14 @@ impl Payer {
     /// Allocates a block, whichever owner is entered. The layout must not be empty.
     pub(crate) fn allocate(self, layout: Layout) -> Result<NonNull<u8>, Refusal> {
         assert!(layout.size() != 0);
-        allocate(local(), layout, false, self)
+        allocate(local(), layout, false, local().prepare(self))
     }
 
     /// # Safety
     /// As for [`Owner::resize`](super::Owner::resize).
     pub(crate) unsafe fn resize(self, block: NonNull<u8>, old: Layout, new: Layout) -> Result<NonNull<u8>, Refusal> {
         // SAFETY: the caller's promise.
-        unsafe { resize(local(), block, old, new, self) }
+        unsafe { resize(local(), block, old, new, local().prepare(self)) }
     }
 }
 

@@ -25,7 +25,16 @@ impl Local {
         Payer { tag: self.owner.get(), mode: Mode::Soft }
     }
 
-    /// Charges `bytes` to `tag`, which must not be `NONE`.
+    /// Gives back this thread's credit if it may lie past a limit, where a hard request must not go.
+    #[inline]
+    pub(super) fn prepare(&self, payer: Payer) -> Payer {
+        if !payer.mode.passes_limits() && payer.tag == self.owner.get() && !payer.tag.is_solvent() {
+            self.settle(0);
+        }
+        payer
+    }
+
+    /// Charges `bytes` to `tag`, which must not be `NONE`. A hard request must have been [prepared](Local::prepare).
     #[inline]
     pub(super) fn pay(&self, tag: Tag, bytes: usize, mode: Mode) -> Result<(), Refusal> {
         if tag != self.owner.get() {
@@ -41,12 +50,9 @@ impl Local {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn draw(&self, tag: Tag, need: usize, extra: usize, mode: Mode) -> Result<usize, Refusal> {
-        budget::draw(tag, need, extra, Mode::Try).or_else(|refusal| {
-            upcalls::wait_for_room(refusal);
-            budget::draw(tag, need, extra, mode)
-        })
+        budget::draw_patiently(tag, need, extra, mode, |refusal| _ = upcalls::wait_for_room(refusal))
     }
 
     /// Credits `bytes` to `tag`, which must not be `NONE`.

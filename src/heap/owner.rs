@@ -73,13 +73,29 @@ impl Owner {
     /// The payer of a hard request. Credit that was drawn softly must not get it past the limit.
     #[inline]
     fn payer(&self, requested: usize) -> Result<Payer, Refusal> {
+        if !self.is_solvent() {
+            self.admit_overdrawn(requested)?;
+        }
+        Ok(Payer { tag: self.tag(), mode: Mode::Hard })
+    }
+
+    /// Refuses if the owner is closed or past its own limit. Otherwise it leaves this thread no credit, so that the
+    /// ledger judges the request.
+    #[cold]
+    fn admit_overdrawn(&self, requested: usize) -> Result<(), Refusal> {
         if !self.is_open() {
             return Err(Refusal::closed(self.tag()));
         }
+        self.settle();
         if self.total() > self.limit() && self.used() > self.limit() {
             return Err(Refusal { requested, limit: self.limit(), by: self.tag() });
         }
-        Ok(Payer { tag: self.tag(), mode: Mode::Hard })
+        Ok(())
+    }
+
+    /// Lets reclaimers make room under the limit that the refusal names, and waits for them.
+    pub(crate) fn wait_for_room(&self, refusal: Refusal) {
+        upcalls::wait_for_room(refusal);
     }
 
     /// Allocates a block within every limit. The layout must not be empty.
@@ -130,7 +146,8 @@ impl Owner {
             return Err(Refusal::system(bytes));
         }
         let local = local();
-        local.pay(self.tag(), bytes, mode)?;
+        let Payer { tag, mode } = local.prepare(Payer { tag: self.tag(), mode });
+        local.pay(tag, bytes, mode)?;
         STATED.fetch_add(bytes, Relaxed);
         upcalls::wait_if_pressed();
         Ok(())

@@ -1,6 +1,5 @@
 //! The memory limit of the process's control group, read without allocating.
 
-
 use super::Memory;
 use super::files::read;
 

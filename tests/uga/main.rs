@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod aggregate;
 mod charging;
 mod cursors;
 #[cfg(target_os = "linux")]

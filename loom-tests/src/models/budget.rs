@@ -60,3 +60,30 @@ fn a_credit_races_with_close_and_reuse() {
         assert_eq!(instance.total(), second.total());
     });
 }
+
+#[test]
+fn a_hard_charge_spends_nothing_that_a_soft_one_prepays_past_a_limit() {
+    check(4, || {
+        let pool = Account::process().open(Kind::Pool, None, 1000).unwrap();
+        let session = pool.open(Kind::Session, None, NO_LIMIT).unwrap();
+        let tag = session.tag();
+        let other = spawn(move || budget::draw(tag, 1500, 0, Mode::Hard));
+        budget::draw(tag, 2000, 0, Mode::Soft).unwrap();
+        assert!(other.join().unwrap().is_err());
+        assert!(session.spare() >= 1500 && session.is_alarmed());
+    });
+}
+
+#[test]
+fn a_credit_that_races_with_the_calling_in_of_balances_is_found_by_the_next() {
+    check(4, || {
+        let pool = Account::process().open(Kind::Pool, None, 100_000).unwrap();
+        let [a, b] = [(); 2].map(|()| pool.open(Kind::Session, None, NO_LIMIT).unwrap());
+        let tag = a.tag();
+        budget::draw(tag, 1000, 0, Mode::Hard).unwrap();
+        let other = spawn(move || budget::give(tag, 1000));
+        budget::draw(b.tag(), 99_000, 0, Mode::Hard).unwrap();
+        other.join().unwrap();
+        budget::draw(b.tag(), 1000, 0, Mode::Hard).unwrap();
+    });
+}
