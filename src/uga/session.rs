@@ -207,7 +207,8 @@ impl Session {
     }
 
     /// Changes the limit. If the session holds more than the new limit, [`check`](Self::check) fails from now on.
-    /// Otherwise `check` succeeds, even if it failed before.
+    /// Otherwise `check` succeeds, even if it failed before. Memory that the session's work areas can spill does not
+    /// count here: they are told to spill it.
     ///
     /// ```
     /// use granule::MIB;

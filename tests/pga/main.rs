@@ -4,6 +4,7 @@
 mod common;
 
 mod grants;
+mod limits;
 mod partitions;
 mod sorts;
 mod temp;

@@ -4,7 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{AreaCore, WorkArea};
+use super::WorkArea;
+use super::core::{AreaCore, LastLook};
 use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::error::{Error, ErrorKind};
 use crate::heap::{Owner, bookkeeping};
@@ -94,10 +95,12 @@ impl<'a> WorkAreaBuilder<'a> {
             return Err(Error::new(ErrorKind::InvalidState, "the session has been closed; open another"));
         }
         let owner = Owner::open(parent, Kind::WorkArea, name, limit)?;
+        // Its first request for room looks at the limits.
+        owner.allow(|_| (0, None));
         Ok(bookkeeping(|| {
             let grantee = Arc::new(Grantee::new(name, owner, fixed, Spiller::new(pga.temp.clone(), usage)));
             let (grants, parent) = (pga.grants.clone(), parent.tag());
-            let core = AreaCore { grantee, grants, parent, retained, spillable, patience };
+            let core = AreaCore { grantee, grants, parent, retained, spillable, patience, last: LastLook::default() };
             core.grants.open(&core.grantee, core.appetite());
             WorkArea(Arc::new(core))
         }))

@@ -5,6 +5,7 @@ use bumpalo::Bump;
 use super::WorkArea;
 use crate::budget::Mode;
 use crate::heap;
+use crate::pga::grants::Appetite;
 
 /// The heap rounds a chunk up by a quarter at most, which is this part of the result.
 const UNCOUNTED_PART: usize = 5;
@@ -36,7 +37,7 @@ impl WorkArea {
         }
         let restore = Restore(self, self.0.grants.standing(&self.0.grantee).0);
         if restore.1 == 0 {
-            self.0.ask(Some(super::Appetite::Hash), Some(usize::MAX), 0);
+            self.0.ask(Some(Appetite::Hash), Some(usize::MAX), 0);
         }
         // bumpalo counts neither a chunk's footer nor what the heap rounds it up by.
         let room = self.grant().saturating_sub(self.used());

@@ -3,25 +3,22 @@
 mod builder;
 #[cfg(feature = "bumpalo")]
 mod bump;
+mod core;
 mod operator;
 
 use std::alloc::Layout;
 use std::fmt;
 use std::ptr::NonNull;
 use std::sync::Arc;
-use std::time::Duration;
 
 pub use builder::WorkAreaBuilder;
-pub(super) use operator::{AreaVec, Fuse, Operator, append, charged, fitted};
+pub(super) use operator::{AreaVec, Fuse, Necessity, Operator, append, charged, fitted};
 
-use super::grants::{Appetite, Grantee, Grants, Request};
+use self::core::AreaCore;
 use super::stats::WorkAreaStats;
-use crate::budget::{CREDIT_STEP, NO_LIMIT, Refusal, Tag};
+use crate::budget::{NO_LIMIT, Refusal};
 use crate::error::Error;
 use crate::heap::{self, Owner, RawAllocator, explain};
-
-/// An area that outgrows its grant asks for this part more than it needs.
-const AHEAD_PART: usize = 128;
 
 /// The memory of one sort, join or other operator. When the operator needs more than the area may hold, it *spills*: it
 /// writes some of its data to temp space, and frees that memory.
@@ -61,42 +58,6 @@ static_assertions::assert_impl_all!(WorkArea: Send, Sync);
 impl std::panic::UnwindSafe for WorkArea {}
 impl std::panic::RefUnwindSafe for WorkArea {}
 
-struct AreaCore {
-    grantee: Arc<Grantee>,
-    grants: Arc<Grants>,
-    /// The session's account, or the PGA's.
-    parent: Tag,
-    retained: usize,
-    spillable: bool,
-    patience: Duration,
-}
-
-impl AreaCore {
-    fn appetite(&self) -> Appetite {
-        if self.spillable { Appetite::Hash } else { Appetite::Rigid }
-    }
-
-    /// The most that its limit and its session's let it hold now.
-    #[inline]
-    fn cap(&self) -> usize {
-        let (owner, parent) = (&self.grantee.owner, self.parent.slot());
-        match parent.limit() {
-            NO_LIMIT => owner.limit(),
-            limit => limit.saturating_sub(parent.total().saturating_sub(owner.total())).min(owner.limit()),
-        }
-    }
-
-    fn ask(&self, appetite: Option<Appetite>, optimal: Option<usize>, needed: usize) {
-        self.grants.ask(&self.grantee, Request { appetite, optimal, needed, cap: self.cap(), patience: self.patience });
-    }
-}
-
-impl Drop for AreaCore {
-    fn drop(&mut self) {
-        self.grants.close(&self.grantee);
-    }
-}
-
 impl WorkArea {
     #[inline]
     pub(super) fn owner(&self) -> &Owner {
@@ -126,21 +87,24 @@ impl WorkArea {
     /// # Ok::<(), granule::Error>(())
     /// ```
     pub fn expect(&self, bytes: usize) {
+        if bytes == 0 {
+            self.0.go_idle();
+        }
         self.0.ask(None, Some(bytes), 0);
     }
 
     /// The bytes that the area may hold now. Under the automatic policy that changes as it runs.
-    #[inline]
+    /// It is never more than its share of any limit above it.
     pub fn grant(&self) -> usize {
         self.0.grantee.grant().min(self.0.cap())
     }
 
-    /// Whether the area holds more than it can be granted, so that its operator should spill now. While the area is
-    /// within its grant this costs a few loads, so you can call it for each row. It is always false for an area that
-    /// cannot spill. [`WorkArea`] has an example.
+    /// Whether the area holds more than it can be granted or is near a limit, so that its operator should spill now.
+    /// While the area is within its grant this costs a few loads, so you can call it for each row. It is always false
+    /// for an area that cannot spill. [`WorkArea`] has an example.
     #[inline]
     pub fn should_spill(&self) -> bool {
-        self.0.spillable && !self.has_room(0)
+        self.0.spillable && !self.0.surely_fits(0) && self.0.must_spill()
     }
 
     /// Whether `bytes` more fit into the grant. If they do not, the area first asks for a larger grant. It may then
@@ -156,24 +120,7 @@ impl WorkArea {
     /// ```
     #[inline]
     pub fn has_room(&self, bytes: usize) -> bool {
-        self.owner().total().saturating_add(bytes) <= self.grant() || self.widen(bytes)
-    }
-
-    #[cold]
-    fn widen(&self, bytes: usize) -> bool {
-        let (needed, cap) = (self.used().saturating_add(bytes), self.0.cap());
-        // What cannot be granted whatever the others do is no demand on them.
-        if needed > cap && (!self.0.spillable || self.grant() == cap) {
-            return false;
-        }
-        // Asking a little ahead, prepaid bytes included, keeps an operator from coming here for each row.
-        let charged = self.owner().total().saturating_add(bytes);
-        let ahead = charged.saturating_add((charged / AHEAD_PART).max(CREDIT_STEP));
-        let optimal = self.0.grants.standing(&self.0.grantee).0;
-        if needed > self.grant() || optimal < charged {
-            self.0.ask(None, (optimal < charged).then_some(ahead), needed.min(cap));
-        }
-        needed <= self.grant()
+        self.0.surely_fits(bytes) || self.0.widen(bytes, 0)
     }
 
     /// [`has_room`](Self::has_room) for an operator that cannot go on without the room, and so wants an error. It
@@ -203,10 +150,10 @@ impl WorkArea {
         let (core, owner) = (&*self.0, self.owner());
         let (own, needed) =
             (owner.limit().min(core.grantee.fixed.unwrap_or(NO_LIMIT)), self.used().saturating_add(requested));
-        let (limit, by) = match core.parent.slot().limit() {
+        let (limit, by) = match core.limit_in_the_way(needed) {
             _ if needed > own => (own, owner.tag()),
-            limit if needed > core.cap() => (limit, core.parent),
-            _ => (core.grants.standing(&core.grantee).1, core.grants.account),
+            Some(Refusal { limit, by, .. }) => (limit, by),
+            None => (core.grants.standing(&core.grantee).1, core.grants.account),
         };
         let refusal = Refusal { requested, limit: limit.min(NO_LIMIT - 1), by };
         owner.note(refusal);

@@ -1,12 +1,15 @@
 //! What the crate's own operators need of an area.
 
+use std::alloc::Layout;
 use std::ops::Deref;
+use std::sync::atomic::Ordering::Relaxed;
 
 use allocator_api2::vec::Vec;
 
 use super::{WorkArea, explain};
-use crate::budget::{Refusal, Tag};
-use crate::error::{Error, ErrorKind};
+use crate::budget::{Headroom, Mode, Refusal, Tag};
+use crate::error::{Error, ErrorKind, with_reserve};
+use crate::heap::Payer;
 use crate::pga::grants::{Appetite, LEAST_BOUND};
 use crate::pga::spill::Segment;
 use crate::reservoir::SLICE;
@@ -23,6 +26,14 @@ const TAG: usize = size_of::<Tag>();
 
 /// A vector inside an area. It must grow only through [`WorkArea::make_room`], which can fail.
 pub(in crate::pga) type AreaVec<T = u8> = Vec<T, WorkArea>;
+
+/// Whether an operator has a way to go on without a buffer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::pga) enum Necessity {
+    Avoidable,
+    /// It has nothing left to spill.
+    Vital,
+}
 
 /// Appends within the capacity, with one copy: the vector's own `extend_from_slice` goes byte by byte.
 #[inline]
@@ -47,15 +58,46 @@ impl WorkArea {
         Vec::new_in(self.clone())
     }
 
+    /// A buffer that the operator can do without, by spilling or by taking a smaller one.
     pub(in crate::pga) fn buffer<T>(&self, capacity: usize) -> Result<AreaVec<T>, Error> {
+        self.buffer_for(capacity, Necessity::Avoidable)
+    }
+
+    pub(in crate::pga) fn buffer_for<T>(&self, capacity: usize, necessity: Necessity) -> Result<AreaVec<T>, Error> {
         let mut buffer = self.no_buffer();
-        self.make_room(&mut buffer, capacity).map(|()| buffer)
+        self.make_room(&mut buffer, capacity, necessity).map(|()| buffer)
     }
 
     /// Gives a buffer the capacity for exactly `more` items more.
-    pub(in crate::pga) fn make_room<T>(&self, buffer: &mut AreaVec<T>, more: usize) -> Result<(), Error> {
+    pub(in crate::pga) fn make_room<T>(
+        &self,
+        buffer: &mut AreaVec<T>,
+        more: usize,
+        necessity: Necessity,
+    ) -> Result<(), Error> {
+        if buffer.try_reserve_exact(more).is_ok() {
+            return Ok(());
+        }
         let refusal = || self.owner().refusal().unwrap_or(Refusal::system(more.saturating_mul(size_of::<T>())));
-        buffer.try_reserve_exact(more).map_err(|_| explain(refusal()))
+        let mut larger = self.borrow(buffer.len().saturating_add(more), necessity).ok_or_else(|| explain(refusal()))?;
+        larger.append(buffer);
+        *buffer = larger;
+        Ok(())
+    }
+
+    /// Takes a buffer out of room that other areas have been told to give back. Only an area's own operator can spill
+    /// it, and that may be waiting for this one, so a limit above the area is passed until it does.
+    #[cold]
+    fn borrow<T>(&self, capacity: usize, necessity: Necessity) -> Option<AreaVec<T>> {
+        let layout = Layout::array::<T>(capacity).ok().filter(|layout| self.0.spillable && layout.size() != 0)?;
+        let Headroom { least, alone, tightest, .. } = self.owner().headroom();
+        let most = if necessity == Necessity::Vital { alone } else { least };
+        if tightest.is_none() || self.used().saturating_add(charged(layout.size())) > most.min(self.owner().limit()) {
+            return None;
+        }
+        let block = with_reserve(|| Payer { tag: self.owner().tag(), mode: Mode::Quiet }.allocate(layout)).ok()?;
+        // SAFETY: the block is a new one of the heap with the layout of `capacity` items, and an area frees any such.
+        Some(unsafe { Vec::from_raw_parts_in(block.as_ptr().cast(), 0, capacity, self.clone()) })
     }
 
     pub(in crate::pga) fn segment(&self) -> Segment {
@@ -68,6 +110,7 @@ pub(in crate::pga) struct Operator(WorkArea);
 
 impl Operator {
     pub(in crate::pga) fn new(area: WorkArea, appetite: Appetite) -> Self {
+        area.0.start_operating();
         let operator = Self(area);
         operator.declare(appetite, None, 0);
         operator
@@ -84,6 +127,12 @@ impl Operator {
         if self.0.0.spillable { self.has_room(bytes) } else { self.admit(bytes).is_some() }
     }
 
+    /// [`WorkArea::should_spill`] for an operator that asks before it takes more, and so needs no margin.
+    #[inline]
+    pub(in crate::pga) fn is_over_grant(&self) -> bool {
+        self.0.0.spillable && !self.has_room(0)
+    }
+
     /// Is called before spilling, with the size of the input so far.
     pub(in crate::pga) fn begin_spill(&self, appetite: Appetite, seen: u64) -> Result<(), Error> {
         let core = &self.0.0;
@@ -95,14 +144,20 @@ impl Operator {
         Ok(())
     }
 
-    /// The most that it could ever hold.
+    /// The most that it could ever hold, as of its last look at the limits.
     pub(in crate::pga) fn most(&self) -> usize {
-        self.0.0.cap().min(self.0.0.grantee.fixed.unwrap_or(usize::MAX))
+        self.0.0.last.most.load(Relaxed).min(self.0.0.grantee.fixed.unwrap_or(usize::MAX))
     }
 
     /// The size to lay out buffers for: the grant, or what it is sure to get on asking.
     pub(in crate::pga) fn scale(&self) -> usize {
-        self.grant().max(LEAST_BOUND.min(self.most()))
+        let core = &self.0.0;
+        core.grantee.grant().max(LEAST_BOUND.min(self.most())).min(core.last.cap.load(Relaxed))
+    }
+
+    /// What it may hold where it cannot give that back soon: its grant, but no more than an equal share of any limit.
+    pub(in crate::pga) fn lasting_grant(&self) -> usize {
+        if self.0.0.spillable { self.grant().min(self.owner().headroom().equal) } else { self.grant() }
     }
 
     pub(in crate::pga) fn retained(&self) -> usize {
@@ -111,6 +166,13 @@ impl Operator {
 
     /// Two records must fit at once, beside the buffers.
     pub(in crate::pga) fn check_record(&self, len: usize) -> Result<(), Error> {
+        if len <= self.most() / RECORD_PART { Ok(()) } else { self.check_large_record(len) }
+    }
+
+    #[cold]
+    fn check_large_record(&self, len: usize) -> Result<(), Error> {
+        // A limit may have risen since the last look.
+        self.0.0.cap();
         if len <= self.most() / RECORD_PART {
             return Ok(());
         }
@@ -121,6 +183,7 @@ impl Operator {
     }
 
     pub(in crate::pga) fn rest(&self) {
+        self.0.0.go_idle();
         self.declare(self.0.0.appetite(), Some(0), 0);
     }
 }

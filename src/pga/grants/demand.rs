@@ -25,7 +25,7 @@ pub(in crate::pga) enum Appetite {
 pub(super) struct Demand {
     /// The bytes with which it would not spill. 0 while it is idle.
     pub(super) optimal: usize,
-    /// The most that its own limit and its session's let it use.
+    /// The most that its own limit and those above it let it use.
     pub(super) cap: usize,
     pub(super) appetite: Appetite,
 }

@@ -15,7 +15,7 @@ pub(super) use grantee::Grantee;
 use self::demand::Demand;
 use self::table::{DRIFT_PART, GrantRow, GrantTable};
 use super::stats::{Passes, PgaStats, TempStats, WorkAreaStats};
-use crate::budget::{Account, AccountSlot, Tag};
+use crate::budget::{Account, AccountSlot, NO_LIMIT, Tag};
 use crate::error::Error;
 use crate::heap::bookkeeping;
 use crate::pressure::Reclaim;
@@ -56,6 +56,8 @@ pub(super) struct Grants {
     changed: Condvar,
     size: OnceLock<Size>,
     instance: &'static AccountSlot,
+    /// The sum of the instance's sessions, threads and work areas.
+    aggregate: &'static AccountSlot,
     /// The PGA's account, which a refusal names.
     pub(super) account: Tag,
 }
@@ -66,8 +68,9 @@ impl Grants {
     pub(super) fn new(instance: &Account, pga: &Account, sizes: &Arc<Sizes>) -> Result<Arc<Self>, Error> {
         let state =
             Mutex::new(GrantsState { table: GrantTable::new(), room: 0, stated: (0, 0), waiters: 0, ended: [0; 3] });
-        let (instance, account) = (instance.tag().slot(), pga.tag());
-        let grants = Arc::new(Self { state, changed: Condvar::new(), size: OnceLock::new(), instance, account });
+        let (aggregate, instance, account) = (instance.aggregate(), instance.tag().slot(), pga.tag());
+        let grants =
+            Arc::new(Self { state, changed: Condvar::new(), size: OnceLock::new(), instance, aggregate, account });
         let size = sizes.add("work areas", Role::WorkAreas, pga, Some(Arc::downgrade(&grants) as _), Bounds::ANY)?;
         grants.size.get_or_init(|| size);
         Ok(grants)
@@ -147,6 +150,10 @@ impl Grants {
 
     fn share_out(&self, state: &mut GrantsState) {
         state.room = state.room.min(self.target());
+        if self.aggregate.limit() != NO_LIMIT {
+            let others = self.aggregate.total().saturating_sub(state.table.held(|_| true));
+            state.room = state.room.min(self.aggregate.limit().saturating_sub(others));
+        }
         state.table.share_out(state.room);
         if state.waiters != 0 {
             self.changed.notify_all();

@@ -36,7 +36,7 @@ impl Partitioning {
     fn route(&mut self, key: &[u8], value: &[u8]) -> Result<Option<u64>, Error> {
         // Earlier probe rows have met all of their matches, so a part can still spill.
         if self.level.rows != 0
-            && self.area.should_spill()
+            && self.area.is_over_grant()
             && let Some(largest) = self.level.largest()
         {
             self.table = RowIndex::none(&self.area);

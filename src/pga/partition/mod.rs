@@ -13,7 +13,7 @@ pub use join::Join;
 
 use self::level::{Level, Pending};
 use self::table::RowIndex;
-use super::area::{Fuse, Operator, WorkArea, fitted};
+use super::area::{Fuse, Necessity, Operator, WorkArea, fitted};
 use super::grants::{Appetite, IO_SIZE};
 use super::record::{Run, RunReader};
 use crate::error::Error;
@@ -72,7 +72,9 @@ impl Partitioning {
     }
 
     fn reader(&self, run: Run, kept: bool) -> Result<RunReader, Error> {
-        let buffer = self.area.buffer(fitted((self.area.scale() / READER_PART).min(IO_SIZE)).max(run.longest))?;
+        let least = |_| self.area.buffer_for(fitted(0).max(run.longest), Necessity::Vital);
+        let usual = fitted((self.area.scale() / READER_PART).min(IO_SIZE));
+        let buffer = self.area.buffer(usual.max(run.longest)).or_else(least)?;
         Ok(RunReader::of_run(run, buffer, kept))
     }
 

@@ -2,7 +2,7 @@
 
 use super::key::{self, Order, REPEAT, UNKNOWN};
 use crate::error::Error;
-use crate::pga::area::{AreaVec, WorkArea, append, charged};
+use crate::pga::area::{AreaVec, Necessity, WorkArea, append, charged};
 use crate::pga::record;
 
 /// An entry is a column, or in the end a mark, above the offset of a frame.
@@ -29,8 +29,8 @@ impl SortBatch {
         Self { frames: area.no_buffer(), entries: area.no_buffer() }
     }
 
-    pub(super) fn new(area: &WorkArea, size: usize) -> Result<Self, Error> {
-        Ok(Self { frames: area.buffer(size)?, entries: area.buffer(entries_for(size))? })
+    pub(super) fn new(area: &WorkArea, size: usize, necessity: Necessity) -> Result<Self, Error> {
+        Ok(Self { frames: area.buffer_for(size, necessity)?, entries: area.buffer_for(entries_for(size), necessity)? })
     }
 
     /// What a batch of this size is charged.

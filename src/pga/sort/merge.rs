@@ -7,7 +7,7 @@ use std::hint::select_unpredictable;
 
 use super::key::{self, Order, REPEAT, UNKNOWN};
 use crate::error::Error;
-use crate::pga::area::{AreaVec, WorkArea};
+use crate::pga::area::{AreaVec, Necessity, WorkArea};
 use crate::pga::record::{RunReader, RunWriter};
 
 /// The code of a source that has ended. Its mark is out of range.
@@ -53,8 +53,8 @@ impl Merge {
 
     /// Makes room for `more` sources, so that the merge itself needs no memory.
     pub(super) fn reserve(&mut self, area: &WorkArea, more: usize) -> Result<(), Error> {
-        area.make_room(&mut self.sources, more)?;
-        area.make_room(&mut self.tree, self.sources.capacity())
+        area.make_room(&mut self.sources, more, Necessity::Vital)?;
+        area.make_room(&mut self.tree, self.sources.capacity(), Necessity::Vital)
     }
 
     /// How many sources the next [`Merge::reserve`] should be for, if one is to be added.

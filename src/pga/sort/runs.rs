@@ -10,7 +10,7 @@ use super::key::Order;
 use super::merge::Merge;
 use crate::error::Error;
 use crate::heap::bookkeeping;
-use crate::pga::area::{Operator, WorkArea, charged, fitted};
+use crate::pga::area::{Necessity, Operator, WorkArea, charged, fitted};
 use crate::pga::grants::{Appetite, IO_SIZE};
 use crate::pga::record::{self, Run, RunReader, RunWriter};
 use crate::units::KIB;
@@ -61,7 +61,7 @@ impl Runs {
     pub(super) fn renew(&mut self, len: usize) -> Result<(), Error> {
         self.seal()?;
         loop {
-            let usual = fitted((self.area.scale() / BATCH_PART).min(BATCH_MAX));
+            let usual = self.usual_batch();
             let (size, output) = (usual.max(record::frame_len(len, 0)), fitted(usual.min(IO_SIZE)));
             if size != self.batch.size() {
                 self.batch = SortBatch::none(&self.area);
@@ -76,6 +76,10 @@ impl Runs {
                 self.area.used() / GAPS_PART,
             ];
             let fits = self.area.fits(needed.into_iter().fold(0, usize::saturating_add));
+            // The look for room may have found less than the buffers were laid out for.
+            if !fits && self.merge.len() == 0 && self.usual_batch() < usual {
+                continue;
+            }
             // With nothing to spill it goes on, since only a limit refuses.
             match (fits || self.merge.len() == 0).then(|| self.equip(size, output)) {
                 Some(result) if result.is_ok() || self.merge.len() == 0 => return result,
@@ -84,12 +88,21 @@ impl Runs {
         }
     }
 
+    fn usual_batch(&self) -> usize {
+        fitted((self.area.scale() / BATCH_PART).min(BATCH_MAX))
+    }
+
+    /// While there are runs in memory, spilling them is the way to go on without a buffer.
+    fn necessity(&self) -> Necessity {
+        if self.merge.len() == 0 { Necessity::Vital } else { Necessity::Avoidable }
+    }
+
     fn equip(&mut self, size: usize, output: usize) -> Result<(), Error> {
         if self.output.buffer.capacity() != output {
-            self.output.buffer = self.area.buffer(output)?;
+            self.output.buffer = self.area.buffer_for(output, self.necessity())?;
         }
         if self.batch.size() == 0 {
-            self.batch = SortBatch::new(&self.area, size)?;
+            self.batch = SortBatch::new(&self.area, size, self.necessity())?;
         }
         Ok(())
     }
@@ -101,7 +114,8 @@ impl Runs {
             return Ok(());
         }
         let mut run = loop {
-            match self.merge.reserve(&self.area, self.merge.growth()).and_then(|()| self.area.buffer(bytes)) {
+            let reserved = self.merge.reserve(&self.area, self.merge.growth());
+            match reserved.and_then(|()| self.area.buffer_for(bytes, self.necessity())) {
                 Err(_) if self.merge.len() != 0 => self.spill()?,
                 result => break result?,
             }
@@ -172,7 +186,7 @@ impl Runs {
         let used = self.area.used();
         let (optimal, needed) = (used.saturating_add(self.cost(IO_SIZE)), used.saturating_add(needed));
         self.area.declare(Appetite::Hash, Some(optimal), needed.min(self.area.most()));
-        let grant = self.area.grant();
+        let grant = self.area.lasting_grant();
         (grant.saturating_sub(used), grant.min(self.area.retained()).saturating_sub(self.held()))
     }
 
@@ -214,7 +228,8 @@ impl Runs {
         let size = sizes.find(fits).unwrap_or(fitted(0));
         self.merge.reserve(&self.area, count)?;
         for run in self.spilled.drain(range) {
-            let buffer = self.area.buffer(buffer_for(&run, size))?;
+            let least = |_| self.area.buffer_for(buffer_for(&run, fitted(0)), Necessity::Vital);
+            let buffer = self.area.buffer(buffer_for(&run, size)).or_else(least)?;
             self.merge.push(RunReader::of_run(run, buffer, false));
         }
         self.merge.put_first(count);
