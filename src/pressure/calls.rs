@@ -121,7 +121,8 @@ fn wait_for_room(refusal: Refusal) -> bool {
 pub(crate) fn request_relief(account: &'static AccountSlot) {
     if !alert::has_stock() {
         return;
-    } else if !errands::resume() {
+    }
+    if !errands::resume() {
         relieve_here();
     } else if patience::may_wait() {
         wait(Wish {

@@ -6,6 +6,7 @@ use super::pages::A_LOT;
 use super::raw::RawCache;
 use super::shard::ShardWriter;
 use super::stats::CacheStats;
+use crate::budget::alert;
 use crate::heap::{self};
 use crate::sga::lockfree::{Link, List, Node, Pins, Verdict};
 use crate::sync::atomic::Ordering::Relaxed;
@@ -46,10 +47,11 @@ impl RawCache {
 
     /// Evicts so that the memory can leave the pool, and returns how much.
     pub(super) fn give_back(&self, bytes: usize) -> usize {
+        let shed = alert::shed();
         let mut freed = self.evict_by_pages(bytes);
         freed += self.evict(bytes.saturating_sub(freed));
         self.collect();
-        self.shed.lock().note(freed);
+        self.shed.lock().note(freed, alert::shed().wrapping_sub(shed));
         freed
     }
 

@@ -4,16 +4,20 @@
 //! for new entries but free few pages. This evicts all entries in a range of addresses instead, which also frees the
 //! pages of their values: entries that lie together have values that lie together.
 //!
+//! That holds less and less as entries of mixed sizes replace each other, since a new value takes the place of any old
+//! one of its size. If a range frees few pages, the entries go by weight instead, the heaviest first. Values of one
+//! weight share their pages with no others, so those pages are freed. The pages of the entries' nodes are not.
+//!
 //! One scan of the index lists the entries of such a range as a *plan*. Later steps work through that plan in the
 //! order of the addresses, so each step is short and frees pages at once.
 
-use std::ops::RangeInclusive;
+use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use super::raw::RawCache;
 use super::shard::ShardWriter;
-use super::shed::{Marked, PAUSE, Shed};
+use super::shed::{Marked, PAUSE, Shed, Standing};
 use crate::heap::bookkeeping;
 use crate::pressure;
 use crate::reservoir::{SLICE, growth_order};
@@ -43,6 +47,15 @@ fn order_of(link: Link) -> usize {
     growth_order(link.0.addr().get())
 }
 
+/// It touches the node only `by_weight`.
+///
+/// # Safety
+/// The node must be allocated.
+unsafe fn standing_of(link: Link, by_weight: bool) -> Standing {
+    // SAFETY: the caller's promise.
+    (if by_weight { u32::try_from(unsafe { link.node() }.weight()).unwrap_or(u32::MAX) } else { 0 }, order_of(link))
+}
+
 impl RawCache {
     /// Evicts about `bytes` by pages if that is worth it, and returns the weight.
     pub(super) fn evict_by_pages(&self, bytes: usize) -> usize {
@@ -58,10 +71,7 @@ impl RawCache {
         let (mut freed, mut planned) = (0, false);
         while freed < bytes {
             let count = ((bytes - freed) / (held / entries).max(1) + 1).min(EVICT_STEP);
-            let mut step = bookkeeping(|| {
-                let plan = &mut self.shed.lock().plan;
-                plan.split_off(plan.len().saturating_sub(count))
-            });
+            let mut step = bookkeeping(|| self.shed.lock().next_step(count, self.buckets()));
             if step.is_empty() {
                 if std::mem::replace(&mut planned, true) {
                     break;
@@ -69,36 +79,46 @@ impl RawCache {
                 self.make_plan(bytes - freed, held);
                 continue;
             }
-            step.sort_unstable_by_key(|marked| (marked.shard, std::cmp::Reverse(marked.order)));
+            step.sort_unstable_by_key(|marked| (marked.shard, std::cmp::Reverse(marked.standing)));
             let evicted = self.evict_marked(&step, bytes);
             (freed, planned) = (freed + evicted, planned && evicted == 0);
         }
         freed
     }
 
+    fn buckets(&self) -> usize {
+        self.shards.iter().map(|shard| shard.index.buckets()).sum()
+    }
+
     /// Lists the entries of the range that should go next, for a request of `bytes` from a cache that holds `held`.
     fn make_plan(&self, bytes: usize, held: usize) {
-        let (so_far, covered) = bookkeeping(|| {
-            let shed = self.shed.lock();
-            (shed.bytes, shed.covered.clone())
+        let (so_far, by_weight, covered) = bookkeeping(|| {
+            let mut shed = self.shed.lock();
+            shed.judge_yield();
+            (shed.bytes, shed.by_weight, shed.covered.clone())
         });
         let [least, most] = PLAN_PARTS.map(|part| held / part);
-        let is_new = |order: &usize| !covered.iter().any(|range| range.contains(order));
-        let Some(range) = self.coldest_range(so_far.max(bytes).clamp(least, most) as f64 / held as f64, is_new) else {
+        let is_new = |standing: &Standing| !covered.iter().any(|range| range.contains(standing));
+        let Some(range) =
+            self.coldest_range(so_far.max(bytes).clamp(least, most) as f64 / held as f64, by_weight, is_new)
+        else {
             return;
         };
-        let mut plan = Vec::new();
+        let (mut plan, buckets) = (Vec::new(), self.buckets());
         for (shard, index) in self.shards.iter().map(|shard| &shard.index).enumerate() {
             for first in (0..index.buckets()).step_by(SCAN_STEP) {
                 self.write(shard, |writer| {
+                    let mark = |(link, bucket): (Link, usize)| {
+                        // SAFETY: a node is not disposed of before the lock is released.
+                        let standing = unsafe { standing_of(link, by_weight) };
+                        (range.contains(&standing) && is_new(&standing)).then_some(Marked {
+                            standing,
+                            bucket: bucket as u32,
+                            shard: shard as u8,
+                        })
+                    };
                     // SAFETY: this is the writer.
-                    let links = unsafe { writer.index.links_in(first, SCAN_STEP) };
-                    let all = links.map(|(link, bucket)| Marked {
-                        order: order_of(link),
-                        bucket: bucket as u32,
-                        shard: shard as u8,
-                    });
-                    bookkeeping(|| plan.extend(all.filter(|one| range.contains(&one.order) && is_new(&one.order))));
+                    bookkeeping(|| plan.extend(unsafe { writer.index.links_in(first, SCAN_STEP) }.filter_map(mark)));
                 });
                 pressure::note_progress();
             }
@@ -106,38 +126,48 @@ impl RawCache {
         plan.sort_unstable();
         bookkeeping(|| {
             let mut shed = self.shed.lock();
-            shed.plan = plan;
+            (shed.plan, shed.buckets) = (plan, buckets);
             shed.covered.push(range);
-            shed.note(0);
+            shed.note(0, 0);
         });
-        if covered.is_empty() && pressure::resume() {
+        let watched = std::mem::replace(&mut self.shed.lock().watched, true);
+        if !watched && pressure::resume() {
             forget_later(Arc::downgrade(&self.shed));
         }
     }
 
-    /// The range that holds about `share` of the entries that `is_new` accepts. It is the newest part of the heap,
-    /// unless another part has far fewer hot entries.
-    fn coldest_range(&self, share: f64, is_new: impl Fn(&usize) -> bool) -> Option<RangeInclusive<usize>> {
+    /// The range that holds about `share` of the entries that `is_new` accepts. It is the greatest, unless by
+    /// address another has far fewer hot entries.
+    fn coldest_range(
+        &self,
+        share: f64,
+        by_weight: bool,
+        is_new: impl Fn(&Standing) -> bool,
+    ) -> Option<Range<Standing>> {
         let mut sample = Vec::new();
         self.sum(|writer| {
             // SAFETY: this is the writer, and a node is not disposed of before the lock is released.
-            let nodes = unsafe { writer.index.links().map(|link| (order_of(link), link.node())) };
+            let nodes = unsafe { writer.index.links().map(|link| (standing_of(link, by_weight), link.node())) };
             let nodes = nodes
                 .take(SAMPLE / self.shards.len())
-                .filter(|(order, node)| is_new(order) && is_evictable(node.list()));
-            bookkeeping(|| sample.extend(nodes.map(|(order, node)| (order, node.is_hot()))));
+                .filter(|(standing, node)| is_new(standing) && is_evictable(node.list()));
+            bookkeeping(|| sample.extend(nodes.map(|(standing, node)| (standing, node.is_hot()))));
             0
         });
         sample.sort_unstable();
         let len = ((sample.len() as f64 * share).ceil() as usize).min(sample.len());
         let hot = |start: usize| sample[start..start + len].iter().filter(|(_, hot)| *hot).count();
         let newest = sample.len() - Some(len).filter(|&len| len != 0)?;
-        let start = (0..=newest)
+        let start = (if by_weight { newest } else { 0 }..=newest)
             .rev()
             .step_by(len)
             .fold(newest, |best, start| if 2 * hot(start) + 1 < hot(best) { start } else { best });
-        let low = if start == 0 { 0 } else { sample[start].0 };
-        Some(low..=sample.get(start + len).map_or(usize::MAX, |(order, _)| order - 1))
+        let low = if start == 0 { (0, 0) } else { sample[start].0 };
+        Some(
+            low..sample
+                .get(start + len)
+                .map_or((if by_weight { u32::MAX } else { 0 }, usize::MAX), |(standing, _)| *standing),
+        )
     }
 
     /// Evicts those of `step`, which is sorted by shard, that are still there. `asked` is what the caller is to free.
@@ -183,9 +213,10 @@ impl ShardWriter<'_> {
             // SAFETY: this is the writer. A node that is found in the index now is allocated, and one that is on a list
             // is being loaded by nobody.
             unsafe {
-                let found = self.index.links_in(one.bucket as usize, 1).find(|(link, _)| order_of(*link) == one.order);
+                let found =
+                    self.index.links_in(one.bucket as usize, 1).find(|(link, _)| order_of(*link) == one.standing.1);
                 let Some((link, node)) = found.map(|(link, _)| (link, link.node())) else { continue };
-                if is_evictable(node.list()) && !(pins.hold(node) || node.is_hot() && spares(one.order)) {
+                if is_evictable(node.list()) && !(pins.hold(node) || node.is_hot() && spares(one.standing.1)) {
                     self.unlist(link);
                     self.retire(link);
                     self.state.evictions += 1;

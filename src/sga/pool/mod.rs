@@ -98,7 +98,10 @@ impl Pool {
     /// ```
     pub fn enter<R>(&self, work: impl FnOnce() -> R) -> R {
         let result = self.0.owner().enter(work);
-        self.0.fit(0);
+        // A pool that has reached its maximum cannot grow, so finding that out must not cost anything.
+        if !matches!(&self.0.room, PoolRoom::Own(size, owner, _) if size.get() >= owner.limit()) {
+            self.0.fit(0);
+        }
         result
     }
 
