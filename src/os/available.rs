@@ -1,4 +1,4 @@
-//! The figure for the memory that the process may count on.
+//! The figures for the memory that the process may count on.
 
 /// The memory that the process may count on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -8,4 +8,13 @@ pub(crate) struct Memory {
     pub(crate) contained: bool,
     /// Where the figure comes from, for the report.
     pub(crate) source: &'static str,
+}
+
+/// The control group whose limit binds the process, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(dead_code, reason = "nothing reads it yet")]
+pub(crate) struct GroupUsage {
+    /// What all of its processes hold, less the file cache and the kernel's caches, which the kernel can drop.
+    pub(crate) held: usize,
+    pub(crate) limit: usize,
 }

@@ -4,9 +4,9 @@ use std::ffi::{CStr, c_char};
 use std::fmt;
 use std::io::Write;
 
-use super::available::Memory;
+use super::available::{GroupUsage, Memory};
 
-pub(crate) fn memory() -> Memory {
+fn physical() -> Memory {
     #[cfg(unix)]
     // SAFETY: `sysconf` has no preconditions.
     let (pages, size) = unsafe { (libc::sysconf(libc::_SC_PHYS_PAGES), libc::sysconf(libc::_SC_PAGESIZE)) };
@@ -16,10 +16,25 @@ pub(crate) fn memory() -> Memory {
         true => ((pages as usize).saturating_mul(size as usize), "physical memory"),
         false => (2 << 30, "an assumed 2 GiB of memory"),
     };
-    let physical = Memory { bytes, contained: false, source };
+    Memory { bytes, contained: false, source }
+}
+
+pub(crate) fn memory() -> Memory {
+    let physical = physical();
     #[cfg(target_os = "linux")]
-    let physical = super::cgroup::smallest_limit(b"", physical);
+    if let Ok(Some(group)) = super::cgroup::binding(physical.bytes) {
+        return Memory { bytes: group.limit, contained: true, source: group.source };
+    }
     physical
+}
+
+/// What the control group with the smallest limit holds now. `None` if no group has a limit, or its files do not say.
+#[allow(dead_code, reason = "nothing reads it yet")]
+pub(crate) fn held_by_group() -> Option<GroupUsage> {
+    #[cfg(target_os = "linux")]
+    return super::cgroup::binding(physical().bytes).ok()??.usage();
+    #[cfg(not(target_os = "linux"))]
+    return None;
 }
 
 /// How many processors this thread may run on.

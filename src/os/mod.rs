@@ -8,6 +8,8 @@ mod available;
 mod cgroup;
 #[cfg(target_os = "linux")]
 mod files;
+#[cfg(target_os = "linux")]
+mod kernel_file;
 #[cfg(all(target_os = "linux", not(granule_plain_os)))]
 mod linux;
 pub(crate) mod lock;
@@ -28,6 +30,8 @@ pub(crate) use linux::threads::*;
 pub(crate) use machine::{cpus, env, memory, resident_bytes, warn};
 #[cfg(any(not(target_os = "linux"), granule_plain_os))]
 pub(crate) use plain::*;
+#[allow(unused_imports, reason = "nothing reads it yet")]
+pub(crate) use {available::GroupUsage, machine::held_by_group};
 
 /// What a mapping is for.
 #[derive(Clone, Copy, PartialEq, Eq)]

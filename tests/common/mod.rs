@@ -5,6 +5,8 @@
 #![allow(dead_code)]
 
 pub mod folder;
+#[cfg(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64"))]
+pub mod host;
 #[cfg(target_os = "linux")]
 pub mod kernel;
 pub mod pile;
