@@ -20,6 +20,9 @@ mod choosing {}
 #[doc = include_str!("../docs/glossary.md")]
 mod glossary {}
 
+#[doc = include_str!("../docs/hosts.md")]
+mod hosts {}
+
 #[doc = include_str!("../docs/internals.md")]
 mod internals {}
 

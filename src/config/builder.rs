@@ -5,10 +5,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Tuning;
+use super::startup::LEAST_SIZE;
 use super::table::{ALL, COUNT, each_parameter};
-use super::value::{Form, Value, WHOLE};
+use super::value::{Form, Value};
 use crate::config::Id;
 use crate::error::{Error, ErrorKind};
+use crate::units::Bytes;
 
 /// Settings for an [`Instance`](crate::Instance): a new one, or one that is running.
 ///
@@ -124,10 +126,14 @@ impl Config {
 
     /// A size or a count. A share is one of `whole`.
     pub(crate) fn amount(&self, id: Id, whole: usize) -> Option<usize> {
-        match self.value(id)? {
-            Value::Share(share) => Some((whole as u128 * u128::from(*share) / u128::from(WHOLE)) as usize),
-            _ => self.number(id).map(|number| number.try_into().unwrap_or(usize::MAX)),
-        }
+        self.value(id)?.amount(whole)
+    }
+
+    /// Refuses a limit under which the process would abort at once. A share is one of `whole`.
+    pub(crate) fn check_process_limit(&self, whole: usize) -> Result<(), Error> {
+        let Some(limit) = self.amount(Id::Limit, whole).filter(|&limit| limit < LEAST_SIZE) else { return Ok(()) };
+        let (limit, least) = (Bytes(limit), Bytes(LEAST_SIZE));
+        Err(invalid(format_args!("memory_limit cannot be {limit}; the least limit for the process is {least}")))
     }
 
     pub(crate) fn time(&self, id: Id) -> Option<Duration> {

@@ -1,9 +1,11 @@
 //! Parameters: one table, and the builder, the variables and the files that set it.
 
 mod builder;
+mod default_target;
 mod environment;
 mod file;
 mod size;
+mod spelling;
 mod startup;
 mod table;
 mod tuning;
@@ -11,6 +13,7 @@ mod value;
 
 pub use builder::Config;
 pub(crate) use builder::invalid;
+pub(crate) use default_target::{available, default_target};
 pub(crate) use file::read_small;
 pub(crate) use startup::Startup;
 pub(crate) use table::Id;

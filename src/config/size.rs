@@ -2,7 +2,7 @@
 
 const TOO_LARGE: &str = "the size is too large";
 
-/// Parses `512M`, `512 MB`, `1.5GiB`, a count of bytes, or `60%` of `whole`. Units are powers of
+/// Parses `512M`, `512Mi`, `512 MB`, `1.5GiB`, a count of bytes, or `60%` of `whole`. Units are powers of
 /// 1,024 in any letter case. The error says what is wrong.
 pub(super) fn parse_size(text: &str, whole: usize) -> Result<usize, &'static str> {
     isize::try_from(parse_wide(text, whole)?).map(|bytes| bytes as usize).map_err(|_| TOO_LARGE)
@@ -21,7 +21,7 @@ pub(super) fn parse_wide(text: &str, whole: usize) -> Result<u64, &'static str> 
         }
         b"%" => (whole as u64, 100),
         [] | [b'b' | b'B'] if !number.trim_end_matches('.').contains('.') => (1, 1),
-        [prefix, rest @ ..] if [&b""[..], b"b", b"ib"].iter().any(|end| rest.eq_ignore_ascii_case(end)) => {
+        [prefix, rest @ ..] if [&b""[..], b"b", b"i", b"ib"].iter().any(|end| rest.eq_ignore_ascii_case(end)) => {
             let power = b"kmgt".iter().position(|known| known.eq_ignore_ascii_case(prefix)).ok_or(FORM)?;
             (1 << (10 * (power + 1)), 1)
         }
@@ -58,6 +58,8 @@ mod tests {
             ("512M", 512 * MIB),
             (" 512 mb ", 512 * MIB),
             ("1.5GiB", 1536 * MIB),
+            ("512Mi", 512 * MIB),
+            ("2Gi", 2 * GIB),
             ("60%", 600),
             ("4096", 4096),
             (".5k", 512),

@@ -3,22 +3,23 @@
 use std::ffi::CStr;
 
 use super::size::parse_size;
+use super::spelling::{check_variable, ignore};
+use super::value::{Value, WHOLE, parse_switch};
 use crate::os::{self, Memory};
 use crate::units::MIB;
 
 /// A smaller limit would leave the runtime no room to start, and is surely a forgotten unit.
-const LEAST_SIZE: usize = MIB;
+pub(super) const LEAST_SIZE: usize = MIB;
 
 /// The others are read when the process's instance is first used.
 pub(super) const VARIABLES: [&CStr; 3] = [c"GRANULE_MEMORY_TARGET", c"GRANULE_MEMORY_LIMIT", c"GRANULE_BACKGROUND"];
 
-#[derive(Clone, Copy)]
 pub(crate) struct Startup {
     pub(crate) memory: Memory,
     /// `GRANULE_MEMORY_TARGET`.
-    pub(crate) target: Option<usize>,
+    pub(crate) target: Option<Value>,
     /// `GRANULE_MEMORY_LIMIT`.
-    pub(crate) limit: Option<usize>,
+    pub(crate) limit: Option<Value>,
     /// `GRANULE_BACKGROUND`.
     pub(crate) background: Option<bool>,
 }
@@ -27,29 +28,30 @@ impl Startup {
     /// Reads the machine and the environment. A bad value gets one line on standard error.
     pub(crate) fn read() -> Self {
         let memory = os::memory();
-        let size = |text: &str| match parse_size(text, memory.bytes)? {
-            ..LEAST_SIZE => Err("it is under 1 MiB: add a unit, as in 512M"),
-            bytes => Ok(bytes),
+        os::each_variable(check_variable);
+        let is = |text: &str, word: &str| text.trim().eq_ignore_ascii_case(word);
+        let target = |text: &str| match is(text, "default") {
+            true => Ok(Value::Default),
+            false => parse_budget(text, memory.bytes),
         };
+        let limit =
+            |text: &str| if is(text, "none") || is(text, "unlimited") { Ok(Value::Default) } else { target(text) };
+        let background = |text: &str| if is(text, "default") { Ok(true) } else { parse_switch(text) };
         Self {
             memory,
-            target: variable(VARIABLES[0], size),
-            limit: variable(VARIABLES[1], size),
-            background: variable(VARIABLES[2], parse_switch),
+            target: variable(VARIABLES[0], target),
+            limit: variable(VARIABLES[1], limit),
+            background: variable(VARIABLES[2], background),
         }
-    }
-
-    /// 75% of a container's limit, else 25% of physical memory.
-    pub(crate) fn default_target(&self) -> usize {
-        self.memory.bytes / 4 * if self.memory.contained { 3 } else { 1 }
     }
 }
 
-pub(super) fn parse_switch(text: &str) -> Result<bool, &'static str> {
-    let is_one_of = |words: [&str; 4]| words.iter().any(|word| word.eq_ignore_ascii_case(text.trim()));
-    match (is_one_of(["on", "true", "yes", "1"]), is_one_of(["off", "false", "no", "0"])) {
-        (false, false) => Err("write on or off"),
-        (on, _) => Ok(on),
+/// A size, or a share of `whole`.
+fn parse_budget(text: &str, whole: usize) -> Result<Value, &'static str> {
+    match parse_size(text, whole)? {
+        ..LEAST_SIZE => Err("the least size is 1 MiB: write one such as 512M"),
+        _ if text.trim_end().ends_with('%') => Ok(Value::Share(parse_size(text, WHOLE as usize)? as u64)),
+        bytes => Ok(Value::Number(bytes as u64)),
     }
 }
 
@@ -64,10 +66,4 @@ fn variable<T>(name: &CStr, parse: impl Fn(&str) -> Result<T, &'static str>) -> 
         parsed.ok()
     };
     os::env(name, read).flatten()
-}
-
-/// Says on standard error that a variable is not used.
-pub(super) fn ignore(name: &[u8], value: &[u8], reason: &str) {
-    let (name, value) = (name.escape_ascii(), value[..value.len().min(40)].escape_ascii());
-    os::warn(format_args!("{name}=\"{value}\" is ignored and the default is used: {reason}"));
 }

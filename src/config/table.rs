@@ -3,6 +3,9 @@
 use super::tuning::Tuning;
 use super::value::Form;
 
+/// Only this many letters of a name are compared. Every parameter's name is shorter.
+const NAME_MAX: usize = 64;
+
 pub(super) struct Parameter {
     pub(super) name: &'static str,
     /// Oracle's name for it, if it has another.
@@ -145,18 +148,22 @@ impl Id {
     }
 
     /// The parameter of this name, in any letter case. The error is the nearest one, and how many
-    /// letters are wrong.
+    /// letters are wrong. This does not allocate.
     pub(super) fn find(name: &str) -> Result<Self, (Self, usize)> {
-        let name = name.to_ascii_lowercase().replace(['-', ' '], "_");
-        if let Some(&id) = ALL.iter().find(|id| id.name() == name) {
+        let mut letters = [0; NAME_MAX];
+        for (letter, byte) in letters.iter_mut().zip(name.bytes()) {
+            *letter = if matches!(byte, b'-' | b' ') { b'_' } else { byte.to_ascii_lowercase() };
+        }
+        let name = &letters[..name.len().min(NAME_MAX)];
+        if let Some(&id) = ALL.iter().find(|id| id.name().as_bytes() == name) {
             return Ok(id);
         }
-        let name = name.strip_prefix("granule_").unwrap_or(&name);
+        let name = name.strip_prefix(b"granule_").unwrap_or(name);
         let distance = |id: Self| {
             let Parameter { name: ours, oracle, .. } = id.parameter();
             // A word that was left out at either end counts as one mistake.
-            let part = ours.strip_suffix(name).is_some_and(|rest| rest.ends_with('_'))
-                || ours.strip_prefix(name).is_some_and(|rest| rest.starts_with('_'));
+            let part = ours.as_bytes().strip_suffix(name).is_some_and(|rest| rest.ends_with(b"_"))
+                || ours.as_bytes().strip_prefix(name).is_some_and(|rest| rest.starts_with(b"_"));
             let names = [ours, oracle].into_iter().filter(|known| !known.is_empty());
             names.map(|known| edits(name, known)).chain(part.then_some(1)).min().unwrap_or(0)
         };
@@ -165,9 +172,9 @@ impl Id {
 }
 
 /// The letters to add, drop or change to make `text` into `known`. Only the start of a long text counts.
-fn edits(text: &str, known: &str) -> usize {
-    let mut row: Vec<usize> = (0..=known.len()).collect();
-    for letter in text.bytes().take(64) {
+pub(super) fn edits(text: &[u8], known: &str) -> usize {
+    let mut row: [usize; NAME_MAX] = std::array::from_fn(|at| at);
+    for letter in text.iter().take(NAME_MAX) {
         let mut diagonal = row[0];
         row[0] += 1;
         for (at, other) in known.bytes().enumerate() {

@@ -5,8 +5,6 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::size::{parse_size, parse_wide, scale, split_unit};
-use super::startup::parse_switch;
-use crate::os;
 use crate::units::{KIB, MIB};
 
 /// A share is kept in billionths.
@@ -43,11 +41,22 @@ pub(crate) enum Value {
     Default,
     /// Bytes, a count, a switch, or the number of a choice.
     Number(u64),
-    /// A share of the memory target.
+    /// A share of the memory target, or for a target or a limit, of the container's or the machine's memory.
     Share(u64),
     Time(Duration),
     Text(String),
     Paths(Vec<PathBuf>),
+}
+
+impl Value {
+    /// A size or a count. A share is one of `whole`.
+    pub(crate) fn amount(&self, whole: usize) -> Option<usize> {
+        match self {
+            Self::Share(share) => Some((whole as u128 * u128::from(*share) / u128::from(WHOLE)) as usize),
+            Self::Number(number) => Some((*number).try_into().unwrap_or(usize::MAX)),
+            _ => None,
+        }
+    }
 }
 
 impl Form {
@@ -59,7 +68,9 @@ impl Form {
             return Ok(Value::Default);
         }
         let number = match self {
-            Self::Part if text.ends_with('%') => return Ok(Value::Share(parse_size(text, WHOLE as usize)? as u64)),
+            Self::Budget | Self::Limit | Self::Part if text.ends_with('%') => {
+                return Ok(Value::Share(parse_size(text, WHOLE as usize)? as u64));
+            }
             Self::Bytes | Self::Disk if text.ends_with('%') => {
                 return Err("write a size such as 64M, not a share".into());
             }
@@ -88,8 +99,7 @@ impl Form {
     }
 
     fn parse_bytes(self, text: &str) -> Result<u64, &'static str> {
-        let whole = if text.ends_with('%') { os::memory().bytes } else { 0 };
-        let bytes = if self == Self::Disk { parse_wide(text, 0)? } else { parse_size(text, whole)? as u64 };
+        let bytes = if self == Self::Disk { parse_wide(text, 0)? } else { parse_size(text, 0)? as u64 };
         let least = if self == Self::Bytes { KIB } else { MIB };
         if text.bytes().all(|byte| byte.is_ascii_digit()) && (1..least as u64).contains(&bytes) {
             return Err("that is a count of bytes, and very small: add a unit, as in 64K or 512M");
@@ -125,6 +135,15 @@ impl Form {
                 write!(out, "{}", path.display())
             }),
         }
+    }
+}
+
+/// This does not allocate.
+pub(super) fn parse_switch(text: &str) -> Result<bool, &'static str> {
+    let is_one_of = |words: [&str; 4]| words.iter().any(|word| word.eq_ignore_ascii_case(text.trim()));
+    match (is_one_of(["on", "true", "yes", "1"]), is_one_of(["off", "false", "no", "0"])) {
+        (false, false) => Err("write on or off"),
+        (on, _) => Ok(on),
     }
 }
 

@@ -3,9 +3,9 @@
 //! It runs the idle sweep, and gives a turn to whatever the `pressure` module has to do. It starts when there is
 //! first work for it, and sleeps until it is roused. Without it, the threads that free run the idle sweep.
 
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::idle::{IdleClock, WORK};
 use super::thread::Event;
@@ -17,44 +17,79 @@ use crate::{os, reservoir};
 const WORTH_STARTING: usize = 4 << 20;
 const WORTH_WAKING: usize = 256 << 10;
 
+/// How long a successor sleeps between two looks at whether the thread before it has left.
+const HANDOVER_PAUSE: Duration = Duration::from_millis(1);
+
 static ENABLED: AtomicBool = AtomicBool::new(true);
+/// Whoever sets this has the role of the background thread, or starts a thread for it.
 static RUNNING: AtomicBool = AtomicBool::new(false);
+/// Whether the thread was ever asked for. There may then be errands, so turning it on starts it.
+static NEEDED: AtomicBool = AtomicBool::new(false);
+/// Whether the process lost the thread to a `fork`.
+static LOST: AtomicBool = AtomicBool::new(false);
+/// Whether the thread has inherited a low priority, which only a privileged thread can undo. The next thread of normal
+/// priority that needs it then starts a successor.
+static DEMOTED: AtomicBool = AtomicBool::new(false);
+/// Whether a successor waits for the role.
+static SUCCEEDED: AtomicBool = AtomicBool::new(false);
 /// Changes whenever the thread should look up.
 static SIGNAL: AtomicU32 = AtomicU32::new(0);
 
 pub(crate) fn set_background(enabled: bool) {
-    ENABLED.store(enabled && !cfg!(granule_loom), Relaxed);
+    ENABLED.store(enabled && !cfg!(granule_loom), SeqCst);
+    if NEEDED.load(SeqCst) && ensure_background(true) {
+        WORK.store(true, Relaxed);
+    }
     rouse_background();
 }
 
-/// A forked child has no background thread.
+/// A forked child has no background thread. None starts here, because most children only go on to `exec`.
 pub(super) fn forget_thread() {
-    RUNNING.store(false, Relaxed);
-    WORK.store(false, Relaxed);
+    LOST.fetch_or(RUNNING.swap(false, Relaxed), Relaxed);
+    [&WORK, &DEMOTED, &SUCCEEDED].into_iter().for_each(|flag| flag.store(false, Relaxed));
 }
 
 pub(crate) fn rouse_background() {
-    SIGNAL.fetch_add(1, Release);
-    if RUNNING.load(Relaxed) {
+    SIGNAL.fetch_add(1, SeqCst);
+    if RUNNING.load(SeqCst) {
         os::rouse(&SIGNAL);
     }
 }
 
 /// Whether the thread runs, after starting it if that is allowed here.
 pub(crate) fn ensure_background(may_allocate: bool) -> bool {
-    if !ENABLED.load(Relaxed) || cfg!(granule_loom) {
+    if !NEEDED.load(SeqCst) {
+        NEEDED.store(true, SeqCst);
+    }
+    if !ENABLED.load(SeqCst) || cfg!(granule_loom) {
         return false;
     }
-    if (may_allocate || os::SPAWNS_WITHOUT_ALLOCATING) && !RUNNING.swap(true, AcqRel) && !os::spawn(run) {
-        RUNNING.store(false, Relaxed);
+    if !may_allocate && !os::SPAWNS_WITHOUT_ALLOCATING {
+        return RUNNING.load(SeqCst);
     }
-    RUNNING.load(Relaxed)
+    if RUNNING.load(SeqCst) || RUNNING.swap(true, SeqCst) {
+        if DEMOTED.load(Relaxed) && !os::is_demoted() && DEMOTED.swap(false, Relaxed) && !spawn(succeed) {
+            DEMOTED.store(true, Relaxed);
+        }
+        return true;
+    }
+    LOST.store(false, Relaxed);
+    let started = spawn(run);
+    if !started {
+        RUNNING.store(false, SeqCst);
+    }
+    started
+}
+
+fn spawn(body: fn()) -> bool {
+    os::keeping_errno(|| os::spawn(body))
 }
 
 /// Called after an extent was freed, with no lock held.
 #[inline]
 pub(super) fn note_free() {
-    if !WORK.load(Relaxed) && reservoir::dirty() >= if RUNNING.load(Relaxed) { WORTH_WAKING } else { WORTH_STARTING } {
+    let has_had_thread = || RUNNING.load(Relaxed) || (LOST.load(Relaxed) && ENABLED.load(Relaxed));
+    if !WORK.load(Relaxed) && reservoir::dirty() >= if has_had_thread() { WORTH_WAKING } else { WORTH_STARTING } {
         note_work();
     }
 }
@@ -86,13 +121,38 @@ fn note_work() {
 }
 
 fn run() {
-    let mut clock = IdleClock::new();
-    while ENABLED.load(Relaxed) {
+    os::undo_demotion();
+    DEMOTED.store(os::is_demoted(), Relaxed);
+    let (mut clock, is_wanted) = (IdleClock::new(), || ENABLED.load(SeqCst) && !SUCCEEDED.load(SeqCst));
+    loop {
         let seen = SIGNAL.load(Acquire);
-        let next = upcalls::background_turn().into_iter().chain(clock.advance()).min();
-        os::rest(&SIGNAL, seen, next.map(|next| next.saturating_duration_since(Instant::now())));
+        if is_wanted() {
+            let next = upcalls::background_turn().into_iter().chain(clock.advance()).min();
+            os::rest(&SIGNAL, seen, next.map(|next| next.saturating_duration_since(Instant::now())));
+            continue;
+        }
+        WORK.store(false, Relaxed);
+        RUNNING.store(false, SeqCst);
+        // Whoever turned the thread on again just now may have seen it still running, and so started no other.
+        if !is_wanted() || RUNNING.swap(true, SeqCst) {
+            return;
+        }
     }
-    forget_thread();
+}
+
+/// Takes the role over from a demoted thread.
+fn succeed() {
+    loop {
+        SUCCEEDED.store(true, SeqCst);
+        rouse_background();
+        if !RUNNING.swap(true, SeqCst) {
+            break;
+        }
+        std::thread::sleep(HANDOVER_PAUSE);
+    }
+    SUCCEEDED.store(false, SeqCst);
+    WORK.store(true, Relaxed);
+    run();
 }
 
 /// Called with what the slow path of a bin came across.

@@ -4,7 +4,8 @@ use std::sync::OnceLock;
 
 use super::{background, checks, registry};
 use crate::budget::{self, Account};
-use crate::config::Startup;
+use crate::config::{Startup, Value, default_target};
+use crate::os::lock::RawLock;
 use crate::{os, reservoir};
 
 /// Applies the environment's settings on the first call, and returns them.
@@ -25,16 +26,28 @@ pub(crate) fn startup() -> &'static Startup {
 
 fn apply(startup: &Startup) {
     let process = Account::process();
-    process.set_target(startup.target.unwrap_or(startup.default_target()));
-    process.set_limit(startup.limit.unwrap_or(budget::NO_LIMIT));
+    let bytes = |value: &Option<Value>| value.as_ref()?.amount(startup.memory.bytes);
+    process.set_target(bytes(&startup.target).unwrap_or(default_target(&startup.memory)));
+    process.set_limit(bytes(&startup.limit).unwrap_or(budget::NO_LIMIT));
     background::set_background(startup.background.unwrap_or(true));
     os::at_fork(before_fork, after_fork, after_fork_in_child);
+}
+
+/// Held by work that a `fork` must not interrupt.
+static UNFORKED: RawLock<()> = RawLock::new(());
+
+/// Runs `work` while a `fork` has to wait, so that no child finds a lock held that `work` takes. It may allocate, but
+/// must neither schedule an errand nor run a user's code.
+pub(crate) fn without_fork<R>(work: impl FnOnce() -> R) -> R {
+    let _held = UNFORKED.lock();
+    work()
 }
 
 /// Takes or gives up every lock of the allocator, in the order in which they nest.
 unsafe fn hold_for_fork(held: bool) {
     // SAFETY: the caller pairs the calls.
     unsafe {
+        UNFORKED.hold_for_fork(held);
         checks::hold_for_fork(held);
         registry::hold_for_fork(held);
         reservoir::hold_for_fork(held);
@@ -56,4 +69,5 @@ extern "C" fn after_fork() {
 extern "C" fn after_fork_in_child() {
     background::forget_thread();
     after_fork();
+    reservoir::forget_lock();
 }

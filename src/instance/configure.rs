@@ -66,7 +66,12 @@ impl Instance {
     /// ```
     #[doc(alias = "V$PARAMETER")]
     pub fn config(&self) -> Config {
-        bookkeeping(|| self.0.settings.lock().in_effect())
+        self.follow_container();
+        bookkeeping(|| {
+            let mut settings = self.0.settings.lock();
+            settings.note_lost_lock();
+            settings.in_effect()
+        })
     }
 
     pub(super) fn change(&self, changes: impl FnOnce() -> Config, within_limit: bool) -> Result<(), Error> {
@@ -74,31 +79,57 @@ impl Instance {
         parts.sizes.survey();
         let evict = bookkeeping(|| {
             let (changes, mut present) = (changes(), parts.settings.lock());
+            present.note_lost_lock();
             let settings = present.changed(&changes)?;
             if within_limit {
                 settings.check_limit(&changes)?;
             }
-            #[cfg(feature = "storage")]
-            parts.areas.sga.storage.check_block_size(settings.block_size())?;
-            // A limit can always be removed.
-            let relocks = settings.locked() != present.locked() && changes != Config::without_limit();
-            let commit = || {
-                if relocks {
-                    reservoir::lock_memory(settings.locked())?;
-                }
-                settings.set_budget(&parts.account);
-                Ok(())
-            };
-            let evict = parts.sizes.replan(settings.plan(), &commit)?;
-            self.hand_out(&settings, Some(&changes));
-            *present = settings;
-            Ok::<_, Error>(evict)
+            if within_limit && settings.is_process {
+                changes.check_process_limit(settings.memory.bytes)?;
+            }
+            self.commit(&mut present, settings, &changes)
         })?;
-        evict();
-        if self.used() > parts.account.allowed() {
-            pressure::request_relief(parts.account.tag().slot());
-        }
+        self.give_way(evict);
+        self.follow_container();
         Ok(())
+    }
+
+    /// Replaces the `present` settings, or fails and changes nothing. The result is for [`Instance::give_way`].
+    pub(super) fn commit(
+        &self,
+        present: &mut Settings,
+        settings: Settings,
+        changes: &Config,
+    ) -> Result<impl FnOnce() + Send + use<>, Error> {
+        let parts = &*self.0;
+        #[cfg(feature = "storage")]
+        parts.areas.sga.storage.check_block_size(settings.block_size())?;
+        let unlocks = settings.is_process && changes.value(Id::LockMemory).is_some() && settings.locked().is_none();
+        // A limit can always be removed.
+        let relocks = settings.locked() != present.locked() && *changes != Config::without_limit();
+        let commit = || {
+            if relocks || unlocks {
+                reservoir::lock_memory(settings.locked())?;
+            }
+            settings.set_budget(&parts.account);
+            Ok(())
+        };
+        let evict = parts.sizes.replan(settings.plan(), &commit)?;
+        self.hand_out(&settings, Some(changes));
+        if changes.value(Id::AggregateLimit).is_none() && settings.aggregate_limit() != present.aggregate_limit() {
+            parts.account.set_aggregate_limit(settings.aggregate_limit());
+        }
+        parts.follower.note_change(&settings);
+        *present = settings;
+        Ok(evict)
+    }
+
+    /// Evicts what new settings have no room for. No lock may be held.
+    pub(super) fn give_way(&self, evict: impl FnOnce()) {
+        evict();
+        if self.used() > self.0.account.allowed() {
+            pressure::request_relief(self.0.account.tag().slot());
+        }
     }
 
     /// Gives the components those of their settings that `changes` has, or else all that were given.

@@ -1,7 +1,9 @@
 //! An instance: one budget, and the wiring of the components under it.
 
 mod configure;
+mod container;
 mod cost;
+mod follower;
 mod pga;
 mod settings;
 mod sga;
@@ -15,6 +17,7 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 pub use self::cost::Cost;
+use self::follower::Follower;
 use self::settings::Settings;
 use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::config::Config;
@@ -24,6 +27,7 @@ use crate::sga::Sga;
 use crate::sizing::{Sizes, Tuner};
 use crate::sync::Lock;
 use crate::uga::Areas;
+use crate::views::Presence;
 use crate::{heap, os, reservoir};
 
 /// One memory budget. The process has one, which [`instance`] returns. A tenant, a library or a test can make its own
@@ -54,6 +58,8 @@ struct Parts {
     sizes: Arc<Sizes>,
     settings: Lock<Settings>,
     tuner: Arc<Tuner>,
+    follower: Follower,
+    presence: Presence,
 }
 
 /// The process's instance. It counts all that goes through [`Granule`](crate::Granule), and all that
@@ -64,11 +70,8 @@ pub fn instance() -> &'static Instance {
         let startup = heap::startup();
         let assemble = |config| Instance::assemble(Account::process(), Account::private_area(), config);
         let assembled = heap::bookkeeping(|| {
-            let settings = Settings::first(&Config::of_process(startup), true).or_else(|error| {
-                os::warn(format_args!("the parameters are ignored, but for the target and the limit: {error}"));
-                Settings::first(&Config::of_startup(startup), true)
-            });
-            let mut settings = settings?;
+            let config = Config::of_process(startup, |config| Settings::first(config, true).map(drop));
+            let mut settings = Settings::first(&config, true)?;
             if let Err(error) = reservoir::lock_memory(settings.locked()) {
                 os::warn(format_args!("lock_memory is ignored: {error}"));
                 settings.given = settings.given.lock_memory(false);
@@ -112,7 +115,9 @@ impl Instance {
         let areas = Arc::new(Areas::new(Sga::open(&account, &sizes)?, Pga::open(&account, private, &sizes)?));
         let tuner = Tuner::new(&sizes);
         tuner.set_interval(settings.tuning_interval());
-        let instance = Self(Arc::new(Parts { account, areas, sizes, tuner, settings: Lock::new(settings.clone()) }));
+        let (follower, presence) = (Follower::new(&settings), Presence::new());
+        let parts = Parts { account, areas, sizes, tuner, follower, presence, settings: Lock::new(settings.clone()) };
+        let instance = Self(Arc::new(parts));
         instance.hand_out(&settings, None);
         Ok(instance)
     }
@@ -129,8 +134,9 @@ impl Instance {
     }
 
     /// The bytes that the instance aims to stay under: the target that was set, or the limit if that
-    /// is lower.
+    /// is lower. The default, and a percentage, follow the container's limit.
     pub fn target(&self) -> usize {
+        self.follow_container();
         self.0.account.target().min(self.0.account.limit())
     }
 
@@ -155,6 +161,7 @@ impl Instance {
 
     /// The bytes past which the instance refuses, if there is a limit.
     pub fn limit(&self) -> Option<usize> {
+        self.follow_container();
         Some(self.0.account.limit()).filter(|&limit| limit != NO_LIMIT)
     }
 

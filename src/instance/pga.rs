@@ -7,7 +7,7 @@ impl Instance {
     /// Returns a builder for a [`WorkArea`](crate::WorkArea), which has an example. The name appears in reports and
     /// errors.
     pub fn work_area<'a>(&'a self, name: &'a str) -> WorkAreaBuilder<'a> {
-        WorkAreaBuilder::new(&self.0.areas.pga, name)
+        WorkAreaBuilder::new(&self.parts_in_use().areas.pga, name)
     }
 
     /// The figures of each open work area, how many of the closed ones had to spill, and the use of temp space.

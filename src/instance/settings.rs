@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use crate::budget::{Account, NO_LIMIT};
-use crate::config::{Config, Id, Tuning, Value, invalid};
+use crate::config::{Config, Id, Tuning, Value, default_target, invalid};
 use crate::error::Error;
 use crate::heap;
+use crate::os::{self, Memory};
 use crate::pga::{self, WorkAreaPolicy};
 use crate::sizing::{Plan, Role};
 use crate::units::{Bytes, GIB, KIB, MIB};
@@ -16,6 +17,8 @@ const REST_PART: usize = 8;
 const SGA_FIFTHS: usize = 3;
 /// The PGA then gets this part of the budget at most.
 const PGA_PART: usize = 3;
+/// The parameters for which a share is one of the container's or the machine's memory.
+const SHARES_OF_MEMORY: [Id; 3] = [Id::Target, Id::Limit, Id::AggregateLimit];
 const SIZES: [(Id, Role); 11] = [
     (Id::SharedPool, Role::SharedPool),
     (Id::LargePool, Role::LargePool),
@@ -36,15 +39,25 @@ pub(super) struct Settings {
     /// Only what was given.
     pub(super) given: Config,
     pub(super) is_process: bool,
-    /// The default target under the first limit.
-    start_budget: usize,
+    /// What the default target and the shares of memory derive from.
+    pub(super) memory: Memory,
+    /// Whether a container has ever set that. One that lifts its limit may set it again.
+    was_contained: bool,
+    /// The limit that the instance started with.
+    first_limit: Option<Value>,
+}
+
+fn present_memory() -> Memory {
+    let at_start = heap::startup().memory;
+    os::recent_memory().unwrap_or(at_start)
 }
 
 impl Settings {
     /// The settings at the start of an instance.
     pub(super) fn first(config: &Config, is_process: bool) -> Result<Self, Error> {
-        let start_budget = heap::startup().default_target().min(config.amount(Id::Limit, 0).unwrap_or(NO_LIMIT));
-        let mut settings = Self { given: Config::new().merged(config), is_process, start_budget };
+        let (given, memory, first_limit) =
+            (Config::new().merged(config), present_memory(), config.value(Id::Limit).cloned());
+        let mut settings = Self { given, is_process, memory, was_contained: memory.contained, first_limit };
         if settings.part(Id::SgaMax).is_some_and(|max| max < settings.sga()) {
             settings.given = settings.given.clone().sga_max_size(settings.sga());
         }
@@ -52,20 +65,54 @@ impl Settings {
     }
 
     pub(super) fn changed(&self, changes: &Config) -> Result<Self, Error> {
-        let settings = Self { given: self.given.merged(changes), ..*self };
+        let mut settings = Self { given: self.given.merged(changes), ..self.clone() };
+        // An instance that did not follow its container knows only an old figure.
+        if !self.follows_container() && settings.derives_from_memory() {
+            settings.set_memory(present_memory());
+        }
         if settings.given.instance_name() != self.given.instance_name() {
             return Err(invalid("instance_name cannot change while the instance runs"));
         }
         settings.check().map(|()| settings)
     }
 
-    fn amount(&self, id: Id) -> Option<usize> {
-        self.given.amount(id, 0)
+    /// The same settings in a container of another size.
+    pub(super) fn within(&self, memory: Memory) -> Result<Self, Error> {
+        let mut settings = self.clone();
+        settings.set_memory(memory);
+        settings.check().map(|()| settings)
     }
 
-    /// A size that may be given as a share of the target.
+    fn set_memory(&mut self, memory: Memory) {
+        self.memory = memory;
+        self.was_contained |= memory.contained;
+    }
+
+    fn is_share(&self, id: Id) -> bool {
+        matches!(self.given.value(id), Some(Value::Share(_)))
+    }
+
+    fn derives_from_memory(&self) -> bool {
+        self.given.value(Id::Target).is_none() || SHARES_OF_MEMORY.into_iter().any(|id| self.is_share(id))
+    }
+
+    /// Whether a change of the container's limit would change a setting.
+    pub(super) fn follows_container(&self) -> bool {
+        self.was_contained && self.derives_from_memory()
+    }
+
+    fn amount(&self, id: Id) -> Option<usize> {
+        self.given.amount(id, self.memory.bytes)
+    }
+
+    /// A size that may be given as a share of the target. A default target counts up to the first limit.
     fn part(&self, id: Id) -> Option<usize> {
-        self.given.amount(id, self.amount(Id::Target).unwrap_or(self.start_budget)).filter(|&bytes| bytes != 0)
+        if id == Id::Target {
+            return self.amount(id);
+        }
+        let first_limit = self.first_limit.as_ref().and_then(|limit| limit.amount(self.memory.bytes));
+        let default = default_target(&self.memory).min(first_limit.unwrap_or(NO_LIMIT));
+        self.given.amount(id, self.amount(Id::Target).unwrap_or(default)).filter(|&bytes| bytes != 0)
     }
 
     fn sizes(&self) -> impl Iterator<Item = (Id, Role, usize)> {
@@ -90,7 +137,7 @@ impl Settings {
     fn target(&self) -> usize {
         let promised = self.promised();
         self.amount(Id::Target)
-            .unwrap_or(heap::startup().default_target().max(promised.saturating_add(promised / REST_PART)))
+            .unwrap_or(default_target(&self.memory).max(promised.saturating_add(promised / REST_PART)))
     }
 
     fn limit(&self) -> usize {
@@ -108,6 +155,13 @@ impl Settings {
 
     pub(super) fn is_on(&self, id: Id) -> bool {
         self.amount(id) != Some(0)
+    }
+
+    /// Turns `lock_memory` off in a forked child, which does not inherit the lock.
+    pub(super) fn note_lost_lock(&mut self) {
+        if self.locked().is_some() && crate::reservoir::lock_was_lost() {
+            self.given = self.given.clone().lock_memory(false);
+        }
     }
 
     /// The bytes that the system must let the process lock, if it is to.
@@ -179,7 +233,9 @@ impl Settings {
     pub(super) fn in_effect(&self) -> Config {
         let derived = Config::new().target(self.target().min(self.limit())).tuning(self.tuning());
         let defaults = derived.tuning_interval(self.tuning_interval()).advice(true).open_cursors(self.open_cursors());
-        defaults.block_size(self.block_size()).with(Id::AreaPolicy, Value::Number(0)).merged(&self.given)
+        let all = defaults.block_size(self.block_size()).with(Id::AreaPolicy, Value::Number(0)).merged(&self.given);
+        let in_bytes = SHARES_OF_MEMORY.into_iter().filter_map(|id| Some((id, self.amount(id)?)));
+        in_bytes.fold(all, |all, (id, bytes)| all.with(id, Value::Number(bytes as u64)))
     }
 
     /// Refuses `changes` that ask for more than the limit. A limit alone may be lower than anything.

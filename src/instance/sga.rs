@@ -14,7 +14,7 @@ impl Instance {
     /// # Ok(()) }
     /// ```
     pub fn cache<'a, K, V>(&'a self, name: &'a str) -> CacheBuilder<'a, K, V> {
-        self.0.areas.sga.cache(name)
+        self.parts_in_use().areas.sga.cache(name)
     }
 
     /// Removes every entry that [depends on](crate::CacheEntry::depends_on) the object of this name, in all of the
@@ -42,7 +42,7 @@ impl Instance {
 
     /// The pool that the caches compete for.
     pub fn shared_pool(&self) -> &SharedPool {
-        self.0.areas.sga.shared_pool()
+        self.parts_in_use().areas.sga.shared_pool()
     }
 
     /// The pool for buffers of a few hundred KiB. If the parameter `large_pool_size` is set, shared sessions count in
@@ -56,12 +56,12 @@ impl Instance {
     /// assert!(pool.used() >= buffer.capacity());
     /// ```
     pub fn large_pool(&self) -> &Pool {
-        self.0.areas.sga.large_pool()
+        self.parts_in_use().areas.sga.large_pool()
     }
 
     /// Returns a builder for a named [`Pool`], which holds the memory of a subsystem such as a script engine or a
     /// queue. [`PoolBuilder`] has an example.
     pub fn pool<'a>(&'a self, name: &'a str) -> PoolBuilder<'a> {
-        self.0.areas.sga.pool(name)
+        self.parts_in_use().areas.sga.pool(name)
     }
 }

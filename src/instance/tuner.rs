@@ -18,6 +18,7 @@ impl Instance {
     /// # Ok::<(), granule::Error>(())
     /// ```
     pub fn tune(&self) -> bool {
+        self.follow_container();
         self.0.tuner.step(&self.0.sizes, 1.0)
     }
 

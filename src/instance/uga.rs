@@ -7,6 +7,6 @@ impl Instance {
     /// Returns a builder for a [`Session`](crate::Session), which has an example. The name appears in reports and
     /// errors.
     pub fn session<'a>(&'a self, name: &'a str) -> SessionBuilder<'a> {
-        SessionBuilder::new(&self.0.areas, name)
+        SessionBuilder::new(&self.parts_in_use().areas, name)
     }
 }

@@ -16,9 +16,11 @@ impl Instance {
     /// # Ok::<(), granule::Error>(())
     /// ```
     pub fn report(&self) -> Report {
+        self.follow_container();
         let parts = &*self.0;
         heap::bookkeeping(|| {
-            Report::take(&parts.account, &parts.areas, &parts.sizes, Vec::from_iter(parts.tuner.warning()))
+            let warnings = parts.tuner.warning().into_iter().chain(parts.follower.warning()).collect();
+            Report::take(&parts.account, &parts.areas, &parts.sizes, &parts.presence, warnings)
         })
     }
 }

@@ -8,6 +8,8 @@ pub(crate) struct Memory {
     pub(crate) contained: bool,
     /// Where the figure comes from, for the report.
     pub(crate) source: &'static str,
+    /// The lower of `RLIMIT_AS` and `RLIMIT_DATA`, and its name for the report.
+    pub(crate) address_limit: Option<(usize, &'static str)>,
 }
 
 /// The control group whose limit binds the process, in bytes.

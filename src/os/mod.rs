@@ -13,9 +13,12 @@ mod kernel_file;
 #[cfg(all(target_os = "linux", not(granule_plain_os)))]
 mod linux;
 pub(crate) mod lock;
+mod looks;
 mod machine;
 #[cfg(any(not(target_os = "linux"), granule_plain_os))]
 mod plain;
+#[cfg(target_os = "linux")]
+mod scheduling;
 #[cfg(target_os = "linux")]
 mod usage;
 use std::sync::atomic::AtomicU32;
@@ -27,9 +30,12 @@ pub(crate) use available::Memory;
 pub(crate) use linux::memory::*;
 #[cfg(all(target_os = "linux", not(granule_plain_os)))]
 pub(crate) use linux::threads::*;
-pub(crate) use machine::{cpus, env, memory, resident_bytes, warn};
+pub(crate) use looks::{look_number, next_look, recent_memory};
+pub(crate) use machine::{LISTS_VARIABLES, cpus, each_variable, env, locked_bytes, memory, resident_bytes, warn};
 #[cfg(any(not(target_os = "linux"), granule_plain_os))]
 pub(crate) use plain::*;
+#[cfg(target_os = "linux")]
+pub(crate) use scheduling::{is_demoted, undo_demotion};
 #[allow(unused_imports, reason = "nothing reads it yet")]
 pub(crate) use {available::GroupUsage, machine::held_by_group};
 

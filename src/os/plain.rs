@@ -5,9 +5,8 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::ptr::NonNull;
-use std::sync::OnceLock;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicPtr, AtomicU32};
 use std::thread;
 use std::time::Duration;
 
@@ -66,7 +65,7 @@ pub(crate) unsafe fn remap(_: NonNull<u8>, _: usize, _: usize, _: bool) -> Optio
 
 pub(crate) fn advise_huge_pages(_: NonNull<u8>, _: usize, _: bool) {}
 
-pub(crate) fn resident_in_huge_page(_: NonNull<u8>) -> usize {
+pub(crate) fn resident_in(_: NonNull<u8>, _: usize) -> usize {
     0
 }
 
@@ -78,16 +77,22 @@ pub(crate) fn wait(word: &AtomicU32, expected: u32, _: Option<Duration>) {
 
 pub(crate) fn wake(_: &AtomicU32, _: i32) {}
 
-static BACKGROUND: OnceLock<thread::Thread> = OnceLock::new();
+/// The handle of the latest background thread. None is ever freed, so [`rouse`] needs no lock.
+static BACKGROUND: AtomicPtr<thread::Thread> = AtomicPtr::new(std::ptr::null_mut());
+
+fn background() -> Option<&'static thread::Thread> {
+    // SAFETY: the pointer is null, or to a box that is never freed or changed.
+    unsafe { BACKGROUND.load(Acquire).as_ref() }
+}
 
 pub(crate) fn rest(word: &AtomicU32, expected: u32, timeout: Option<Duration>) {
+    if background().is_none_or(|known| known.id() != thread::current().id()) {
+        BACKGROUND.store(Box::into_raw(Box::new(thread::current())), Release);
+    }
     // A `rouse` that came before the handle was stored is seen in the word, by the fences.
-    let first = BACKGROUND.get_or_init(thread::current).id() == thread::current().id();
     std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
     if word.load(Relaxed) == expected {
         match timeout {
-            // In a forked child the handle is that of the parent's thread.
-            _ if !first => thread::sleep(Duration::from_millis(10)),
             Some(time) => thread::park_timeout(time),
             None => thread::park(),
         }
@@ -96,7 +101,7 @@ pub(crate) fn rest(word: &AtomicU32, expected: u32, timeout: Option<Duration>) {
 
 pub(crate) fn rouse(_: &AtomicU32) {
     std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
-    if let Some(thread) = BACKGROUND.get() {
+    if let Some(thread) = background() {
         thread.unpark();
     }
 }
@@ -111,7 +116,23 @@ pub(crate) fn fence_all_threads() -> bool {
 
 /// This allocates.
 pub(crate) fn spawn(body: fn()) -> bool {
-    thread::Builder::new().name("granule".into()).spawn(body).is_ok()
+    let started = thread::Builder::new().name("granule".into()).spawn(body);
+    #[cfg(target_os = "linux")]
+    if let Ok(handle) = &started {
+        // SAFETY: this thread started it, and holds its only handle.
+        unsafe {
+            super::scheduling::free_from_starter(std::os::unix::thread::JoinHandleExt::as_pthread_t(handle) as _)
+        };
+    }
+    started.is_ok()
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn undo_demotion() {}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn is_demoted() -> bool {
+    false
 }
 
 /// The standard library keeps its list of destructors in the system allocator.
@@ -126,7 +147,10 @@ pub(crate) fn at_thread_exit(hook: fn()) {
     let _ = HOOK.try_with(|slot| slot.0.set(hook));
 }
 
-pub(crate) fn prepare() {}
+pub(crate) fn prepare() {
+    #[cfg(target_os = "linux")]
+    super::scheduling::note_start();
+}
 
 pub(crate) fn thread_id() -> u32 {
     static NEXT: AtomicU32 = AtomicU32::new(1);

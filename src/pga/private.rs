@@ -58,6 +58,11 @@ impl Pga {
         self.temp.trim();
     }
 
+    /// What has gone wrong with the temp folders.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        self.temp.warnings()
+    }
+
     pub(crate) fn stats(&self) -> PgaStats {
         bookkeeping(|| self.grants.stats(self.temp.stats()))
     }

@@ -34,7 +34,7 @@ fn verdict(region: Region, number: usize) -> Option<bool> {
 }
 
 fn is_resident(region: Region, slice: usize) -> bool {
-    os::resident_in_huge_page(region.address(slice)) >= DENSE
+    os::resident_in(region.address(slice), HUGE_PAGE) >= DENSE
 }
 
 /// Called when `range` is claimed and is not all dirty. `before` is the region with the number before,

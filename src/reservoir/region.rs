@@ -64,7 +64,7 @@ static_assertions::const_assert_eq!(SLICES, Bitmap::LEN);
 /// A region's free slices. The reservoir's lock guards it.
 ///
 /// ```text
-/// aged ⊆ dirty ⊆ free        zero ⊆ free        free_count = |free|
+/// aged ⊆ dirty ⊆ free        zero ⊆ free        kept ⊆ free        free_count = |free|
 /// ```
 pub(super) struct FreeSlices {
     pub(super) free: Bitmap,
@@ -74,6 +74,8 @@ pub(super) struct FreeSlices {
     pub(super) aged: Bitmap,
     /// Known to read as zeros.
     pub(super) zero: Bitmap,
+    /// Resident, because the system refused to take them back. Only a trim offers them again.
+    pub(super) kept: Bitmap,
     pub(super) free_count: usize,
     /// The slices that are on their way back to the system, and so not free for now.
     pub(super) leaving: Range<usize>,
@@ -99,7 +101,8 @@ impl Region {
         let mut free = Bitmap::EMPTY;
         free.insert(HEADER_SLICES..SLICES);
         let (dirty, aged, zero, free_count) = (Bitmap::EMPTY, Bitmap::EMPTY, free.clone(), SLICES - HEADER_SLICES);
-        let space = FreeSlices { free, dirty, aged, zero, free_count, leaving: 0..0, number, huge_from: SLICES };
+        let kept = Bitmap::EMPTY;
+        let space = FreeSlices { free, dirty, aged, zero, kept, free_count, leaving: 0..0, number, huge_from: SLICES };
         // SAFETY: the mapping is new. Zeros are valid for the rest of the header.
         unsafe { region.space().write(space) };
         Some(region)

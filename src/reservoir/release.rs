@@ -2,7 +2,7 @@
 
 use super::dense;
 use super::region::{HEADER_SLICES, Region, SLICE, SLICES};
-use super::state::{RESERVOIR, dirty};
+use super::state::{RESERVOIR, Reservoir, dirty};
 use crate::sync::{RawLock, global};
 use crate::{budget, os};
 
@@ -45,7 +45,21 @@ pub(crate) fn tick() {
     reservoir.recent_peak = reservoir.recent_peak.min(reservoir.used + dirty());
 }
 
+impl Reservoir {
+    /// Makes dirty what the system once refused, since the program may have unlocked it by now.
+    fn soil_kept(&mut self) {
+        for number in 0..self.count {
+            let Some(region) = self.regions[number] else { continue };
+            while let Some(run) = self.space(region).kept.last_run() {
+                self.space(region).kept.remove(run.clone());
+                self.soil(region, run);
+            }
+        }
+    }
+}
+
 pub(crate) fn release_all() {
+    RESERVOIR.lock().soil_kept();
     release(usize::MAX, false);
     let mut reservoir = RESERVOIR.lock();
     reservoir.recent_peak = reservoir.used;
@@ -124,6 +138,8 @@ fn release_run(number: usize, bytes: usize, only_aged: bool) -> Option<usize> {
     space.leaving = 0..0;
     if zeroed {
         space.zero.insert(pages);
+    } else if os::MAPPINGS_SPLIT && !pages.is_empty() {
+        space.kept.insert(pages);
     }
     Some(released)
 }

@@ -8,6 +8,7 @@ use super::index::{LongestRuns, REGIONS_MAX};
 use super::region::{Extent, FreeSlices, HEADER_SLICES, Mark, REGION, Region, SLICE, SLICES};
 use crate::bitmap::Bitmap;
 use crate::budget::{self, Tag};
+use crate::os;
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::{RawLock, global};
@@ -19,6 +20,8 @@ pub(super) enum Locking {
     On,
     /// A mapping could not be locked, and that has been said.
     Warned,
+    /// The process is a forked child, and its parent's lock was not inherited.
+    Lost,
 }
 
 #[repr(C)]
@@ -146,7 +149,7 @@ impl Reservoir {
     pub(super) fn remove(&mut self, region: Region, range: Range<usize>) -> usize {
         let space = self.space(region);
         let dirty = space.dirty.count(range.clone());
-        for map in [&mut space.free, &mut space.dirty, &mut space.aged, &mut space.zero] {
+        for map in [&mut space.free, &mut space.dirty, &mut space.aged, &mut space.zero, &mut space.kept] {
             map.remove(range.clone());
         }
         space.free_count -= range.len();
@@ -164,7 +167,7 @@ impl Reservoir {
     }
 
     /// Makes the free slices of `range` dirty.
-    fn soil(&mut self, region: Region, range: Range<usize>) {
+    pub(super) fn soil(&mut self, region: Region, range: Range<usize>) {
         let space = self.space(region);
         let before = space.dirty.count(range.clone());
         space.dirty.insert_from(&space.free, range.clone());
@@ -240,13 +243,30 @@ pub(crate) unsafe fn resize(extent: Extent, bytes: usize) -> bool {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Usage {
     pub(crate) dirty: usize,
+    /// Free, but resident because the system would not take it back. None of it counts as dirty.
+    pub(crate) kept: usize,
     /// Address space.
     pub(crate) mapped: usize,
 }
 
+/// This allocates.
 pub(crate) fn usage() -> Usage {
-    let reservoir = RESERVOIR.lock();
-    Usage { dirty: dirty(), mapped: reservoir.mapped() }
+    let is_locked = os::locked_bytes() >= REGION;
+    let mut reservoir = RESERVOIR.lock();
+    let (is_locked, mut kept) = (is_locked && !reservoir.locking.is_on(), 0);
+    for number in 0..reservoir.count {
+        let Some(region) = reservoir.regions[number] else { continue };
+        let space = reservoir.space(region);
+        let mut resident = space.dirty.clone();
+        resident.insert_from(&space.kept, 0..SLICES);
+        // `mlockall` makes all of a mapping resident, even the part that was never used.
+        let untouched = space.zero.last_run().filter(|run| is_locked && space.dirty.count(run.end - 1..run.end) == 0);
+        if untouched.is_some_and(|run| os::resident_in(region.address(run.end - 1), SLICE) != 0) {
+            resident.insert_from(&space.zero, 0..SLICES);
+        }
+        kept += (resident.count(0..SLICES) - space.dirty.count(0..SLICES)) * SLICE;
+    }
+    Usage { dirty: dirty(), kept, mapped: reservoir.mapped() }
 }
 
 /// Something in use, as [`survey`] meets it.

@@ -3,14 +3,18 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::file::TempFile;
 use super::stripe;
 use super::stripe::{Stripe, UNIT};
 use crate::error::{Error, ErrorKind};
+use crate::os;
 use crate::units::{Bytes, GIB, KIB, MIB};
 
 const EXTENT_MAX: usize = 64 * MIB;
+/// The units that one step of giving back frees at most, so that it holds nobody up for long.
+const STEP: usize = 8 * MIB / UNIT as usize;
 /// Extents grow with what they are added to: each pair is a length, and the size of an extent under that length.
 const GROWING: [(usize, usize); 3] = [(MIB, 64 * KIB), (64 * MIB, MIB), (GIB, 8 * MIB)];
 
@@ -44,6 +48,7 @@ pub(crate) struct TempSpace {
     turn: usize,
     quota: Option<u64>,
     uniform: Option<usize>,
+    has_warned: bool,
 }
 
 impl TempSpace {
@@ -60,11 +65,11 @@ impl TempSpace {
         self.quota
     }
 
-    /// An extent to add to `len` bytes. Near the quota it may be smaller than usual.
-    pub(crate) fn allocate(&mut self, len: u64) -> Result<TempExtent, Error> {
+    /// An extent to add to `len` bytes. Near the quota it may be smaller than usual. It is in none of the files in `avoid`.
+    pub(crate) fn allocate(&mut self, len: u64, avoid: &[Arc<TempFile>]) -> Result<TempExtent, Error> {
         self.prepare();
         let growing = GROWING.iter().find(|(under, _)| len < *under as u64).map_or(EXTENT_MAX, |(_, size)| *size);
-        self.find(self.uniform.unwrap_or(growing) / UNIT as usize)
+        self.find(self.uniform.unwrap_or(growing) / UNIT as usize, avoid)
     }
 
     pub(crate) fn release(&mut self, extent: TempExtent) {
@@ -79,14 +84,43 @@ impl TempSpace {
     }
 
     /// Notes that a write to one of the files has failed.
-    pub(crate) fn note_failure(&mut self, file: &Arc<TempFile>) {
-        self.stripe_of(file).into_iter().for_each(|stripe| stripe.failed = true);
+    pub(crate) fn note_failure(&mut self, file: &Arc<TempFile>, error: &Error) {
+        if let Some(index) = self.stripes.iter().position(|stripe| stripe.has_file(file)) {
+            self.stripes[index].failed = true;
+            self.note_fault(index, error);
+        }
+    }
+
+    /// With several folders the error may reach no caller, so the first of them goes to standard error.
+    fn note_fault(&mut self, index: usize, error: &Error) {
+        if self.stripes.len() > 1 && !std::mem::replace(&mut self.has_warned, true) {
+            os::warn(format_args!("{error}; the other temp folders are tried"));
+        }
+        self.stripes[index].fault = Some((error.to_string(), Instant::now()));
+    }
+
+    /// The last error of each folder that has not been used since.
+    pub(crate) fn faults(&self) -> impl Iterator<Item = &str> {
+        self.stripes.iter().filter_map(|stripe| Some(&*stripe.fault.as_ref()?.0))
+    }
+
+    pub(crate) fn is_unused(&self) -> bool {
+        self.stripes.iter().all(|stripe| stripe.used == 0)
     }
 
     /// Gives the free parts of the files back to their file systems.
     pub(crate) fn trim(&mut self) {
         self.stripes.iter_mut().for_each(Stripe::shrink);
-        self.stripes.iter().for_each(Stripe::punch_gaps);
+        while self.trim_a_little() {}
+    }
+
+    /// Takes one step of [`TempSpace::trim`], and returns whether there may be more to give back.
+    pub(crate) fn trim_a_little(&mut self) -> bool {
+        let punched = self.stripes.iter_mut().any(|stripe| stripe.punch_last(STEP));
+        if !punched {
+            self.stripes.iter_mut().for_each(Stripe::shrink);
+        }
+        punched
     }
 
     /// Each folder, with the bytes in use in its file and the bytes that the file has extended to.
@@ -124,25 +158,42 @@ impl TempSpace {
     }
 
     fn stripe_of(&mut self, file: &Arc<TempFile>) -> Option<&mut Stripe> {
-        self.stripes.iter_mut().find(|stripe| stripe.file.as_ref().is_some_and(|own| Arc::ptr_eq(own, file)))
+        self.stripes.iter_mut().find(|stripe| stripe.has_file(file))
     }
 
-    fn find(&mut self, wanted: usize) -> Result<TempExtent, Error> {
+    fn find(&mut self, wanted: usize, avoid: &[Arc<TempFile>]) -> Result<TempExtent, Error> {
         let quota = self.quota.unwrap_or(u64::MAX);
         let growth = usize::try_from(quota.saturating_sub(self.size()) / UNIT).unwrap_or(usize::MAX);
         let (turn, count) = (self.turn, self.stripes.len());
         let sizes = std::iter::successors(Some(wanted), |&units| (units > 1).then_some(units / 2));
-        for (units, index) in sizes.flat_map(|units| (1..=count).map(move |step| (units, (turn + step) % count))) {
-            let stripe = &mut self.stripes[index];
-            if let Some(units) = stripe.find(units, growth).filter(|_| !stripe.retired) {
-                let file = match &stripe.file {
-                    Some(file) => file.clone(),
-                    None => stripe.file.insert(Arc::new(TempFile::create(&stripe.folder)?)).clone(),
-                };
-                stripe.take(units.clone());
-                self.turn = index;
-                return Ok(TempExtent { file, units });
+        let places = sizes.flat_map(|units| (1..=count).map(move |step| (units, (turn + step) % count)));
+        let (mut unusable, mut first_error) = (Vec::new(), None);
+        for takes_resting in [false, true] {
+            for (units, index) in places.clone() {
+                let stripe = &mut self.stripes[index];
+                let is_out =
+                    stripe.retired || unusable.contains(&index) || avoid.iter().any(|file| stripe.has_file(file));
+                if is_out || (stripe.is_resting() && !takes_resting) {
+                    continue;
+                }
+                let Some(units) = stripe.find(units, growth) else { continue };
+                match stripe.file.clone().map_or_else(|| TempFile::create(&stripe.folder).map(Arc::new), Ok) {
+                    Ok(file) => {
+                        (stripe.file, stripe.fault) = (Some(file.clone()), None);
+                        stripe.take(units.clone());
+                        self.turn = index;
+                        return Ok(TempExtent { file, units });
+                    }
+                    Err(error) => {
+                        self.note_fault(index, &error);
+                        unusable.push(index);
+                        first_error.get_or_insert(error);
+                    }
+                }
             }
+        }
+        if let Some(error) = first_error {
+            return Err(error);
         }
         let quota = Bytes(usize::try_from(quota).unwrap_or(usize::MAX));
         let message =

@@ -5,29 +5,62 @@ use std::collections::BTreeMap;
 use metrics::{Label, counter, gauge};
 
 use super::Report;
+use super::published::{Figures, Published, is_counter};
 use super::tables::printable;
+use crate::heap::RecordLock;
 
-type Labels = Vec<(&'static str, String)>;
+/// By the address of the recorder. Most programs have one.
+static PUBLISHED: RecordLock<BTreeMap<usize, Published>> = RecordLock::new(BTreeMap::new());
 
 /// Series by name and labels. Things that share a name are summed.
-struct Series<'a>(&'a Report, BTreeMap<(&'static str, Labels), u64>);
+struct Series<'a>(&'a Report, Figures);
 
 impl Series<'_> {
     fn add(&mut self, name: &'static str, labels: &[(&'static str, &str)], value: impl TryInto<u64>) {
         let instance = self.0.summary.name.as_deref().map(|name| ("granule_instance", name));
-        let labels = labels.iter().copied().chain(instance).map(|(key, value)| (key, printable(value))).collect();
-        *self.1.entry((name, labels)).or_default() += value.try_into().unwrap_or(0);
+        let labels = labels.iter().copied().chain(instance).map(|(key, value)| (key, label(value))).collect();
+        self.1.entry((name, labels)).or_default().push(value.try_into().unwrap_or(0));
     }
+}
+
+/// A name as a label that no other name has.
+///
+/// A backslash is written as `\u{5c}` where it could be read as the start of an escape: one of [`printable`]'s, or one
+/// of the Prometheus exporter's, which takes `\\` and `\"` to be escaped already.
+fn label(name: &str) -> String {
+    let mut parts = name.split('\\').map(printable).peekable();
+    let mut label = parts.next().unwrap_or_default();
+    while let Some(part) = parts.next() {
+        let precedes_backslash = part.is_empty() && parts.peek().is_some();
+        let is_ambiguous = precedes_backslash || part.starts_with(['\\', '"', 'n', 'r', 't', '0', 'u']);
+        label.extend([if is_ambiguous { "\\u{5c}" } else { "\\" }, &part]);
+    }
+    label
 }
 
 impl Report {
     /// Gives the figures to the `metrics` crate's recorder, as gauges and counters named `granule_*`.
-    /// Call it before each scrape. Sessions and threads are summed, so that the series stay few.
+    /// Call it before each scrape. Sessions and threads are summed, so that the series stay few. A gauge of what is
+    /// gone since the last call is set to 0, and a counter never falls.
     ///
     /// ```
     /// granule::instance().report().publish();
     /// ```
     pub fn publish(&self) {
+        let recorder = metrics::with_recorder(|recorder| std::ptr::from_ref(recorder).addr());
+        // The record outlives the caller's session, so its figures are gathered as bookkeeping too.
+        let values = PUBLISHED.with(|all| all.entry(recorder).or_default().update(&self.provenance, self.figures()));
+        for (key, value) in values {
+            let (is_counter, (name, labels)) = (is_counter(&key), key);
+            let labels: Vec<_> = labels.into_iter().map(|(key, value)| Label::new(key, value)).collect();
+            match is_counter {
+                true => counter!(name, labels).absolute(value),
+                false => gauge!(name, labels).set(value as f64),
+            }
+        }
+    }
+
+    fn figures(&self) -> Figures {
         let (mut series, summary, heap, pga) = (Series(self, BTreeMap::new()), &self.summary, &self.heap, &self.pga);
         let plain = [
             ("granule_used_bytes", Some(summary.used)),
@@ -68,13 +101,6 @@ impl Report {
         }
         series.add("granule_temp_used_bytes", &[], pga.temp.used);
         series.add("granule_spilled_bytes_total", &[], pga.temp.spilled);
-
-        for ((name, labels), value) in series.1 {
-            let labels: Vec<_> = labels.into_iter().map(|(key, value)| Label::new(key, value)).collect();
-            match name.ends_with("_total") {
-                true => counter!(name, labels).absolute(value),
-                false => gauge!(name, labels).set(value as f64),
-            }
-        }
+        series.1
     }
 }

@@ -5,9 +5,13 @@ mod holders;
 mod html;
 #[cfg(feature = "metrics")]
 mod metrics;
+mod presence;
+#[cfg(feature = "metrics")]
+mod published;
 mod snapshot;
 mod tables;
 mod text;
 
 pub use holders::{Holder, Holding};
+pub(crate) use presence::Presence;
 pub use snapshot::{HeapStats, Report, Summary};

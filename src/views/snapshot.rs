@@ -1,15 +1,16 @@
 //! Taking the snapshot of an instance.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::holders::{self, Holder, Holding};
+use super::presence::{Presence, Provenance};
 use crate::budget::{self, Account, Kind, NO_LIMIT};
 use crate::pga::PgaStats;
 use crate::sga::CacheStats;
 use crate::sizing::{Advice, ComponentSize, Resize, Sizes};
 use crate::uga::Areas;
 use crate::units::Bytes;
-use crate::{heap, os, pressure, reservoir};
+use crate::{config, heap, os, pressure, reservoir};
 
 /// A snapshot of an [`Instance`](crate::Instance), which is safe to take under load. It prints as
 /// tables, and [`to_html`](Self::to_html) makes a page of it.
@@ -53,6 +54,8 @@ pub struct Report {
     pub advice: Vec<Advice>,
     /// Problems that no call could return as an error, such as a damaged file of saved sizes.
     pub warnings: Vec<String>,
+    #[cfg_attr(feature = "serde", serde(skip))]
+    pub(super) provenance: Provenance,
 }
 
 /// An instance's budget, in bytes.
@@ -83,7 +86,8 @@ pub struct Summary {
     pub target: usize,
     /// As [`Instance::limit`](crate::Instance::limit).
     pub limit: Option<usize>,
-    /// The memory of the container, or else of the machine.
+    /// The memory of the container, or else of the machine. It is the limit on address space if that lowers the default
+    /// target.
     pub available: usize,
     /// Where that figure is from, such as a cgroup's file.
     pub available_source: String,
@@ -129,7 +133,7 @@ impl HeapStats {
         Self {
             live: census.small + census.large,
             free_in_pages: census.page_bytes - census.small,
-            free: usage.dirty,
+            free: usage.dirty + usage.kept,
             bookkeeping: budget::table_bytes(),
             mapped: usage.mapped,
             resident,
@@ -141,9 +145,17 @@ impl HeapStats {
 }
 
 impl Report {
-    pub(crate) fn take(account: &Account, areas: &Areas, sizes: &Sizes, mut warnings: Vec<String>) -> Self {
+    pub(crate) fn take(
+        account: &Account,
+        areas: &Areas,
+        sizes: &Sizes,
+        presence: &Presence,
+        mut warnings: Vec<String>,
+    ) -> Self {
+        let begun = Instant::now();
         pressure::look();
-        let (rows, memory) = (budget::rows(account), heap::startup().memory);
+        let (available, source) = config::available(&os::recent_memory().unwrap_or(heap::startup().memory));
+        let rows = budget::rows(account);
         let (top, holdings, pga) = (&rows[0], holders::holdings(&rows), areas.pga.stats());
         let held: usize = holdings.iter().map(|holding| holding.bytes).sum();
         let summary = Summary {
@@ -154,8 +166,8 @@ impl Report {
             peak: top.peak.max(top.total),
             target: account.target().min(top.limit),
             limit: Some(top.limit).filter(|&limit| limit != NO_LIMIT),
-            available: memory.bytes,
-            available_source: memory.source.to_string(),
+            available,
+            available_source: source.to_string(),
             counts_plain_allocations: heap::is_global(),
         };
         warnings.extend(overrun(account, &holdings));
@@ -165,6 +177,7 @@ impl Report {
         for folder in pga.temp.folders.iter().filter(|folder| folder.in_memory) {
             warnings.push(format!("the temp folder {} is in RAM, so spilling frees no memory", folder.path.display()));
         }
+        warnings.extend(areas.pga.warnings().into_iter().chain(reservoir::lock_warning()));
         Self {
             summary,
             heap: HeapStats::take(),
@@ -179,6 +192,7 @@ impl Report {
             pga,
             advice: sizes.advice(),
             warnings,
+            provenance: presence.provenance(begun),
         }
     }
 }

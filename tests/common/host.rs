@@ -8,7 +8,7 @@ use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicIsize};
 use std::{env, fs};
 
 use super::Process;
@@ -19,8 +19,9 @@ const ROOT: &CStr = c"MOCK_HOST";
 /// The paths that lead into the tree. The last is for mounts in unusual places.
 const MOCKED: [&[u8]; 4] = [b"/proc/self/cgroup", b"/proc/self/mountinfo", b"/sys/fs/cgroup", b"/mock"];
 
-/// How often this process has opened the `memory.max` of the tree's top group, which it does once for each look.
-pub static LOOKS: AtomicUsize = AtomicUsize::new(0);
+/// How often this process has opened the `memory.max` of the tree's top group, which it does once for each look at
+/// the limit. The looks that were made to read the group's usage are taken off again.
+pub static LOOKS: AtomicIsize = AtomicIsize::new(0);
 /// Whether the crate is refused `/proc/self/pagemap`, as a process is that has changed its user.
 pub static HIDES_PAGEMAP: AtomicBool = AtomicBool::new(false);
 
@@ -73,7 +74,8 @@ unsafe extern "C" fn open(mut path: *const c_char, flags: c_int, mode: c_int) ->
             return -1;
         }
         if !root.is_null() && MOCKED.iter().any(|start| wanted.starts_with(start)) {
-            LOOKS.fetch_add(usize::from(wanted == b"/sys/fs/cgroup/memory.max"), Relaxed);
+            LOOKS.fetch_add(isize::from(wanted == b"/sys/fs/cgroup/memory.max"), Relaxed);
+            LOOKS.fetch_sub(isize::from(wanted == b"/sys/fs/cgroup/memory.current"), Relaxed);
             let mut rest = &mut moved[..4095];
             rest.write_all(CStr::from_ptr(root).to_bytes()).and_then(|()| rest.write_all(wanted)).unwrap();
             path = moved.as_ptr().cast();

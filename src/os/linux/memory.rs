@@ -1,11 +1,13 @@
 //! Anonymous mappings. Every address and length here is a multiple of [`page_size`].
 
 use std::io;
+use std::os::unix::fs::FileExt;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use crate::os::Purpose;
+use super::threads::keeping_errno;
+use crate::os::{Purpose, kernel_file};
 
 /// Whether a part of a mapping can be unmapped or remapped on its own.
 pub(crate) const MAPPINGS_SPLIT: bool = true;
@@ -133,12 +135,21 @@ pub(crate) fn advise_huge_pages(start: NonNull<u8>, len: usize, wanted: bool) {
     unsafe { libc::madvise(start.as_ptr().cast(), len, advice) };
 }
 
-/// How many bytes of the [`HUGE_PAGE`] at `start` are resident; 0 if the kernel does not say.
-pub(crate) fn resident_in_huge_page(start: NonNull<u8>) -> usize {
-    let mut pages = [0u8; HUGE_PAGE / 4096];
-    // SAFETY: the kernel writes a byte for each page, and no page is smaller than 4 KiB.
-    match unsafe { libc::mincore(start.as_ptr().cast(), HUGE_PAGE, pages.as_mut_ptr()) } {
-        0 => pages.iter().filter(|&&page| page & 1 != 0).count() * page_size(),
-        _ => 0,
+/// How many bytes are resident in the pages that hold a range of up to [`HUGE_PAGE`]; 0 if the kernel does not say.
+///
+/// `mincore` would tell the same, but systemd's usual filter of system calls kills a process for it. The file is opened
+/// each time, because a program may close descriptors that it does not know, and a forked child needs its own.
+pub(crate) fn resident_in(start: NonNull<u8>, len: usize) -> usize {
+    /// The file has a word for each page, with this bit set if the page is in physical memory.
+    const PRESENT: u64 = 1 << 63;
+    const WORD: usize = size_of::<u64>();
+    // No page is smaller than 4 KiB.
+    let mut words = [[0; WORD]; HUGE_PAGE / 4096];
+    let words = &mut words[..len.min(HUGE_PAGE).div_ceil(page_size())];
+    let offset = (start.addr().get() / page_size() * WORD) as u64;
+    let read = || kernel_file::open(&[b"/proc/self/pagemap"])?.read_exact_at(words.as_flattened_mut(), offset);
+    match keeping_errno(read) {
+        Ok(()) => words.iter().filter(|&&word| u64::from_ne_bytes(word) & PRESENT != 0).count() * page_size(),
+        Err(_) => 0,
     }
 }

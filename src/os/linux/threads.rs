@@ -7,6 +7,8 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::time::Duration;
 
+use crate::os::scheduling;
+
 /// Whether [`spawn`] may be called from inside the allocator.
 pub(crate) const SPAWNS_WITHOUT_ALLOCATING: bool = true;
 
@@ -58,7 +60,7 @@ pub(crate) fn fence_all_threads() -> bool {
     call(PRIVATE_EXPEDITED) || (call(REGISTER_PRIVATE_EXPEDITED) && call(PRIVATE_EXPEDITED))
 }
 
-/// Starts a detached thread that takes no signals.
+/// Starts a detached thread that takes no signals, with the process's processors and policy.
 pub(crate) fn spawn(body: fn()) -> bool {
     extern "C" fn run(body: *mut c_void) -> *mut c_void {
         // SAFETY: the name fits the kernel's 16 bytes, and `spawn` passed a `fn()`.
@@ -70,14 +72,13 @@ pub(crate) fn spawn(body: fn()) -> bool {
     }
     let mut attributes = MaybeUninit::uninit();
     let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-    // SAFETY: each value is initialised by the first call that takes it.
+    // SAFETY: each value is initialised by the first call that takes it. The new thread is not detached until the end.
     unsafe {
         if libc::pthread_attr_init(attributes.as_mut_ptr()) != 0 {
             return false;
         }
         // As much as a Rust thread gets: evicted values are dropped on it.
         libc::pthread_attr_setstacksize(attributes.as_mut_ptr(), 2 << 20);
-        libc::pthread_attr_setdetachstate(attributes.as_mut_ptr(), libc::PTHREAD_CREATE_DETACHED);
         libc::sigfillset(all.as_mut_ptr());
         // A fault in a value's `Drop` must reach the program's handler.
         for fault in [libc::SIGSEGV, libc::SIGBUS, libc::SIGFPE, libc::SIGILL, libc::SIGSYS] {
@@ -88,6 +89,10 @@ pub(crate) fn spawn(body: fn()) -> bool {
         let result = libc::pthread_create(thread.as_mut_ptr(), attributes.as_ptr(), run, body as *mut c_void);
         libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut());
         libc::pthread_attr_destroy(attributes.as_mut_ptr());
+        if result == 0 {
+            scheduling::free_from_starter(thread.assume_init());
+            libc::pthread_detach(thread.assume_init());
+        }
         result == 0
     }
 }
@@ -120,6 +125,7 @@ pub(crate) fn prepare() {
     static DONE: AtomicBool = AtomicBool::new(false);
     if !DONE.swap(true, Relaxed) {
         stay_loaded();
+        scheduling::note_start();
         // Registering is instant while there is one thread, and takes milliseconds later.
         fence_all_threads();
     }

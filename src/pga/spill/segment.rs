@@ -7,10 +7,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use super::space::{SpillSpace, TempUsage};
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::heap::bookkeeping;
 use crate::pga::stats::Passes;
-use crate::temp::{GROUP, TempExtent, UNIT};
+use crate::temp::{GROUP, TempExtent, TempFile, UNIT};
 
 /// One area's way into temp space, and the record of what went through it.
 pub(in crate::pga) struct Spiller {
@@ -69,7 +69,8 @@ impl Spiller {
 /// It has no buffer: each call goes to the files. Dropping it frees its extents.
 pub(in crate::pga) struct Segment {
     spiller: Arc<Spiller>,
-    /// Each with the position in the segment at which it starts.
+    /// Each with the position in the segment at which it starts. An extent in which a write has failed ends early, where
+    /// the next one starts.
     extents: VecDeque<(u64, TempExtent)>,
     len: u64,
 }
@@ -90,15 +91,23 @@ impl Segment {
     /// Adds all of `bytes`, or after an error none.
     pub(in crate::pga) fn append(&mut self, bytes: &[u8]) -> Result<(), Error> {
         let end = self.len + bytes.len() as u64;
-        while self.capacity() < end {
-            self.extend()?;
-        }
-        let mut done = 0;
+        let (mut done, mut failed) = (0, Vec::new());
         while done < bytes.len() {
-            let (extent, offset, len) = self.locate(self.len + done as u64, bytes.len() - done);
-            let written = self.spiller.timed(|| extent.file.write(&bytes[done..done + len], offset));
-            written.inspect_err(|_| self.spiller.temp.note_failure(&extent.file))?;
-            done += len;
+            while self.capacity() < end {
+                self.extend(&failed)?;
+            }
+            let position = self.len + done as u64;
+            let (extent, offset, len) = self.locate(position, bytes.len() - done);
+            match self.spiller.timed(|| extent.file.write(&bytes[done..done + len], offset)) {
+                Ok(()) => done += len,
+                // A forked child does not go on with its parent's segment.
+                Err(error) if error.kind() != ErrorKind::Io => return Err(error),
+                Err(error) => {
+                    self.spiller.temp.note_failure(&extent.file, &error);
+                    bookkeeping(|| failed.push(extent.file.clone()));
+                    self.divert(position, &failed).map_err(|_| error)?;
+                }
+            }
         }
         self.len = end;
         self.spiller.written[usize::from(self.spiller.has_read.load(Relaxed))].fetch_add(done as u64, Relaxed);
@@ -106,9 +115,18 @@ impl Segment {
         Ok(())
     }
 
-    fn extend(&mut self) -> Result<(), Error> {
+    /// Has the segment go on from `position` in a file that has not `failed`. After an error it is as it was.
+    fn divert(&mut self, position: u64, failed: &[Arc<TempFile>]) -> Result<(), Error> {
+        let extent = self.spiller.temp.allocate(position, failed)?;
+        self.spiller.count(extent.bytes() as i64);
+        self.free_from(position);
+        bookkeeping(|| self.extents.push_back((position, extent)));
+        Ok(())
+    }
+
+    fn extend(&mut self, failed: &[Arc<TempFile>]) -> Result<(), Error> {
         let start = self.capacity();
-        let extent = self.spiller.temp.allocate(start)?;
+        let extent = self.spiller.temp.allocate(start, failed)?;
         self.spiller.count(extent.bytes() as i64);
         let follows = |last: &TempExtent| Arc::ptr_eq(&last.file, &extent.file) && last.units.end == extent.units.start;
         match self.extents.back_mut() {
@@ -122,9 +140,10 @@ impl Segment {
 
     /// The extent that has `position`, its offset in the file, and how much of `len` lies there.
     fn locate(&self, position: u64, len: usize) -> (&TempExtent, u64, usize) {
-        let (start, extent) = &self.extents[self.extents.partition_point(|(start, _)| *start <= position) - 1];
-        let within = position - start;
-        (extent, extent.units.start as u64 * UNIT + within, (extent.bytes() - within).min(len as u64) as usize)
+        let next = self.extents.partition_point(|(start, _)| *start <= position);
+        let (start, extent) = &self.extents[next - 1];
+        let end = self.extents.get(next).map_or(start + extent.bytes(), |(next_start, _)| *next_start);
+        (extent, extent.units.start as u64 * UNIT + position - start, (end - position).min(len as u64) as usize)
     }
 
     /// Reads from `position` until `into` is full or the segment ends, and returns the count.
@@ -141,8 +160,13 @@ impl Segment {
 
     /// Frees the units past the end, once no more is to be written.
     pub(in crate::pga) fn seal(&mut self) {
+        self.free_from(self.len);
+    }
+
+    /// Frees the units that hold nothing before `position`.
+    fn free_from(&mut self, position: u64) {
         while let Some((start, mut extent)) = self.extents.pop_back() {
-            let kept = self.len.saturating_sub(start).div_ceil(UNIT) as usize;
+            let kept = position.saturating_sub(start).div_ceil(UNIT) as usize;
             let cut = extent.units.end.min(extent.units.start + kept);
             if cut != extent.units.end {
                 self.spiller.release(TempExtent { file: extent.file.clone(), units: cut..extent.units.end });
