@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use crate::os::kernel_file::{self, PATH_MAX};
+use super::super::kernel_file::{self, PATH_MAX};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Hierarchy {

@@ -6,8 +6,9 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
+use super::super::kernel_file;
 use super::threads::keeping_errno;
-use crate::os::{Purpose, kernel_file};
+use crate::os::Purpose;
 
 /// Whether a part of a mapping can be unmapped or remapped on its own.
 pub(crate) const MAPPINGS_SPLIT: bool = true;

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::time::Duration;
 
-use crate::os::scheduling;
+use super::super::scheduling;
 
 /// Whether [`spawn`] may be called from inside the allocator.
 pub(crate) const SPAWNS_WITHOUT_ALLOCATING: bool = true;
