@@ -21,7 +21,12 @@ fn binding_address_limit(memory: &Memory) -> Option<(usize, &'static str)> {
 }
 
 fn share_of_memory(memory: &Memory) -> usize {
-    memory.bytes / 4 * if memory.contained { 3 } else { 1 }
+    if memory.contained { container_target(memory.bytes) } else { memory.bytes / 4 }
+}
+
+/// The default target in a container that has this limit.
+pub(crate) fn container_target(limit: usize) -> usize {
+    limit / 4 * 3
 }
 
 /// The other half is for stacks, code, the C library's heaps and the gaps in regions, which count whether or not they

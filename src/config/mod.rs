@@ -13,7 +13,7 @@ mod value;
 
 pub use builder::Config;
 pub(crate) use builder::invalid;
-pub(crate) use default_target::{available, default_target};
+pub(crate) use default_target::{available, container_target, default_target};
 pub(crate) use file::read_small;
 pub(crate) use startup::Startup;
 pub(crate) use table::Id;

@@ -3,6 +3,7 @@
 //! It runs the idle sweep, and gives a turn to whatever the `pressure` module has to do. It starts when there is
 //! first work for it, and sleeps until it is roused. Without it, the threads that free run the idle sweep.
 
+use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::{Duration, Instant};
@@ -11,6 +12,7 @@ use super::idle::{IdleClock, WORK};
 use super::thread::Event;
 use super::{idle, upcalls};
 use crate::budget::{self};
+use crate::sync::per_thread;
 use crate::{os, reservoir};
 
 /// Less dirty memory than this is not worth starting a thread for, or waking one.
@@ -104,7 +106,8 @@ pub(super) fn note_many_frees() {
 
 /// Called when a thread takes up its bins after a sweep, so that they are swept again.
 pub(crate) fn note_activity() {
-    if !WORK.load(Relaxed) && RUNNING.load(Relaxed) {
+    // The background thread's own errands would otherwise keep the sweep going for good.
+    if !WORK.load(Relaxed) && RUNNING.load(Relaxed) && !is_background() {
         WORK.store(true, Relaxed);
         rouse_background();
     }
@@ -121,6 +124,7 @@ fn note_work() {
 }
 
 fn run() {
+    IS_BACKGROUND.with(|is| is.set(true));
     os::undo_demotion();
     DEMOTED.store(os::is_demoted(), Relaxed);
     let (mut clock, is_wanted) = (IdleClock::new(), || ENABLED.load(SeqCst) && !SUCCEEDED.load(SeqCst));
@@ -169,4 +173,14 @@ pub(super) fn note_event(event: Event) {
 #[inline]
 pub(crate) fn has_background() -> bool {
     ENABLED.load(Relaxed) && RUNNING.load(Relaxed)
+}
+
+per_thread! {
+    static IS_BACKGROUND: Cell<bool> = Cell::new(false);
+}
+
+/// Whether the caller is the background thread.
+#[inline]
+pub(crate) fn is_background() -> bool {
+    IS_BACKGROUND.with(Cell::get)
 }

@@ -48,7 +48,7 @@ mod vacant;
 #[cfg(granule_loom)]
 pub(crate) use attach::exit_thread;
 pub(crate) use audit::{census, verify};
-pub(crate) use background::{ensure_background, has_background, rouse_background, set_background};
+pub(crate) use background::{ensure_background, has_background, is_background, rouse_background, set_background};
 pub(crate) use handle::{RawAllocator, allocator, calls};
 pub(crate) use meter::Payer;
 pub(crate) use owner::Owner;
@@ -57,7 +57,7 @@ pub(crate) use probe::is_global;
 pub(crate) use registry::Sweep;
 #[cfg(granule_loom)]
 pub(crate) use registry::sweep;
-pub(crate) use registry::thread_cost;
+pub(crate) use registry::{thread_cost, threads};
 pub use scope::outside;
 pub(crate) use scope::{RecordLock, bookkeeping, current, error, explain};
 pub(crate) use small::{alloc, alloc_zeroed, dealloc, realloc};

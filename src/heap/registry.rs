@@ -6,6 +6,8 @@
 
 use std::cell::UnsafeCell;
 use std::ptr::NonNull;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::depot::{self, SHARDS};
 use super::local::local;
@@ -43,6 +45,13 @@ global! {
     });
     /// Set under the registry's lock.
     static MARKS_CHECKED: AtomicBool = AtomicBool::new(false);
+}
+
+static THREADS: AtomicUsize = AtomicUsize::new(0);
+
+/// The number of threads that have a heap.
+pub(crate) fn threads() -> usize {
+    THREADS.load(Relaxed)
 }
 
 /// The resident bytes of a thread's record, with its first stacks, and of its account.
@@ -136,6 +145,7 @@ impl Registry {
         let last = self.entry(record).shard;
         let shard = (0..self.shards_max).min_by_key(|&shard| (self.threads[shard], shard != last)).unwrap_or(0);
         self.threads[shard] += 1;
+        THREADS.fetch_add(1, Relaxed);
         self.shards = self.shards.max(shard + 1);
         let (next, tag) = (self.running.replace(record), account.tag());
         let entry = self.entry(record);
@@ -158,6 +168,7 @@ impl Registry {
             self.entry(next).previous = previous;
         }
         self.threads[shard] -= 1;
+        THREADS.fetch_sub(1, Relaxed);
         self.entry(record).account = None;
         if self.warm_count == WARM_MAX {
             return self.cool(record);

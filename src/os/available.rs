@@ -14,7 +14,6 @@ pub(crate) struct Memory {
 
 /// The control group whose limit binds the process, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(dead_code, reason = "nothing reads it yet")]
 pub(crate) struct GroupUsage {
     /// What all of its processes hold, less the file cache and the kernel's caches, which the kernel can drop.
     pub(crate) held: usize,

@@ -52,7 +52,6 @@ pub(super) fn address_limit() -> Option<(usize, &'static str)> {
 }
 
 /// What the control group with the smallest limit holds now. `None` if no group has a limit, or its files do not say.
-#[allow(dead_code, reason = "nothing reads it yet")]
 pub(crate) fn held_by_group() -> Option<GroupUsage> {
     #[cfg(target_os = "linux")]
     return super::cgroup::binding(physical().bytes).ok()??.usage();

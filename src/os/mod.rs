@@ -6,8 +6,7 @@
 mod available;
 #[cfg(target_os = "linux")]
 mod cgroup;
-#[cfg(target_os = "linux")]
-mod files;
+
 #[cfg(target_os = "linux")]
 mod kernel_file;
 #[cfg(all(target_os = "linux", not(granule_plain_os)))]
@@ -19,7 +18,6 @@ mod machine;
 mod plain;
 #[cfg(target_os = "linux")]
 mod scheduling;
-#[cfg(target_os = "linux")]
 mod usage;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -31,13 +29,16 @@ pub(crate) use linux::memory::*;
 #[cfg(all(target_os = "linux", not(granule_plain_os)))]
 pub(crate) use linux::threads::*;
 pub(crate) use looks::{look_number, next_look, recent_memory};
-pub(crate) use machine::{LISTS_VARIABLES, cpus, each_variable, env, locked_bytes, memory, resident_bytes, warn};
+pub(crate) use machine::{
+    LISTS_VARIABLES, cpus, each_variable, env, held_by_group, locked_bytes, memory, resident_bytes, warn,
+};
 #[cfg(any(not(target_os = "linux"), granule_plain_os))]
 pub(crate) use plain::*;
 #[cfg(target_os = "linux")]
-pub(crate) use scheduling::{is_demoted, undo_demotion};
-#[allow(unused_imports, reason = "nothing reads it yet")]
-pub(crate) use {available::GroupUsage, machine::held_by_group};
+pub(crate) use scheduling::is_demoted;
+#[cfg(target_os = "linux")]
+pub(crate) use scheduling::undo_demotion;
+pub(crate) use usage::{activity, held_by_process};
 
 /// What a mapping is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -74,11 +75,6 @@ impl Origin {
         self.0 != std::process::id()
     }
 }
-
-#[cfg(target_os = "linux")]
-pub(crate) use usage::activity;
-#[cfg(target_os = "linux")]
-pub(crate) use usage::held_by_process;
 
 /// Sleeps until `word` no longer holds `value`, or for `most` if that comes first.
 pub(crate) fn wait_for_change(word: &AtomicU32, value: u32, most: Duration) {

@@ -1,21 +1,6 @@
 //! What the kernel says of this process and of its threads. Nothing here allocates.
 
-use std::io::Write;
 use std::time::Duration;
-
-use super::files::read;
-
-/// The process's resident memory that the kernel cannot drop: all but the pages of files.
-pub(crate) fn held_by_process() -> Option<usize> {
-    let mut buffer = [0; 4096];
-    let status = read(&[b"/proc/self/status"], &mut buffer)?;
-    let field = |name: &[u8]| {
-        let rest = status.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(name))?;
-        str::from_utf8(rest).ok()?.split_whitespace().next()?.parse::<usize>().ok()?.checked_mul(1024)
-    };
-    // Linux before 4.5 has only the sum.
-    field(b"RssAnon:").zip(field(b"RssShmem:")).map(|(anon, shared)| anon + shared).or_else(|| field(b"VmRSS:"))
-}
 
 /// What a thread is doing.
 #[derive(Clone, Copy)]
@@ -26,20 +11,52 @@ pub(crate) struct Activity {
     pub(crate) cpu: Duration,
 }
 
+/// The process's resident memory that the kernel cannot drop, which is all but the pages of files.
+#[cfg(target_os = "linux")]
+pub(crate) fn held_by_process() -> Option<usize> {
+    const NAMES: [&[u8]; 3] = [b"VmRSS:", b"RssAnon:", b"RssShmem:"];
+    let mut sizes = [None; NAMES.len()];
+    let kibibytes = |rest: &[u8]| str::from_utf8(rest).ok()?.split_whitespace().next()?.parse::<usize>().ok();
+    let read = |line: &[u8]| {
+        for (name, size) in NAMES.iter().zip(&mut sizes) {
+            *size = size.or_else(|| kibibytes(line.strip_prefix(*name)?));
+        }
+        std::ops::ControlFlow::Continue(())
+    };
+    super::kernel_file::each_line(&[b"/proc/self/status"], read).ok()?;
+    // Linux before 4.5 has only the sum.
+    let [whole, anonymous, shared] = sizes;
+    anonymous.zip(shared).map(|(anonymous, shared)| anonymous + shared).or(whole)?.checked_mul(1024)
+}
+
 /// What the thread that has this [`thread_id`](super::thread_id) is doing, if the system says.
+#[cfg(target_os = "linux")]
 pub(crate) fn activity(thread: u32) -> Option<Activity> {
-    /// Times in `/proc` are in hundredths of a second on every architecture that Rust supports.
-    const TICK: Duration = Duration::from_millis(10);
-    /// The fields between the state, which is the third, and `utime`, which is the fourteenth.
+    use std::io::{Cursor, Read, Write};
+
+    /// The fields between the state, which is the third, and `utime` and `stime`, which are the 14th and the 15th.
     const BEFORE_TIMES: usize = 10;
-    let (mut path, mut buffer) = ([0; 48], [0; 512]);
-    let mut rest = &mut path[..];
-    write!(rest, "/proc/self/task/{thread}/stat").ok()?;
-    let unused = rest.len();
-    let stat = read(&[&path[..path.len() - unused]], &mut buffer)?;
+    let (mut number, mut buffer) = (Cursor::new([0; 10]), [0; 512]);
+    // The plain back end numbers its threads by itself.
+    write!(number, "{}", Some(thread).filter(|_| !cfg!(granule_plain_os))?).ok()?;
+    let path = [&b"/proc/self/task/"[..], &number.get_ref()[..number.position() as usize], b"/stat"];
+    let len = super::kernel_file::open(&path).ok()?.read(&mut buffer).ok()?;
     // The thread's name stands in parentheses before the state, and may hold any character.
-    let mut fields = str::from_utf8(&stat[stat.iter().rposition(|&byte| byte == b')')? + 1..]).ok()?.split_whitespace();
+    let stat = buffer[..len].rsplit(|&byte| byte == b')').next()?;
+    let mut fields = str::from_utf8(stat).ok()?.split_whitespace();
     let sleeps = !matches!(fields.next()?, "R" | "D");
-    let ticks: u32 = fields.skip(BEFORE_TIMES).take(2).map(|field| field.parse::<u32>().ok()).sum::<Option<_>>()?;
-    Some(Activity { sleeps, cpu: TICK * ticks })
+    let ticks: u64 = fields.skip(BEFORE_TIMES).take(2).map(|field| field.parse::<u64>().ok()).sum::<Option<_>>()?;
+    // SAFETY: `sysconf` has no preconditions.
+    let per_second = u32::try_from(unsafe { libc::sysconf(libc::_SC_CLK_TCK) }).ok()?;
+    Some(Activity { sleeps, cpu: Duration::from_secs(ticks).checked_div(per_second)? })
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn held_by_process() -> Option<usize> {
+    None
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn activity(_: u32) -> Option<Activity> {
+    None
 }

@@ -13,13 +13,16 @@ use crate::budget::alert::{self, Debt};
 use crate::budget::{self, Account, AccountSlot, Refusal, Tag};
 use crate::error::{contained, with_reserve};
 use crate::heap::{self, Upcalls, bookkeeping};
-use crate::os;
 use crate::reservoir::REGION;
 use crate::sync::Hold;
 use crate::units::KIB;
+use crate::{config, os};
 
-/// A thread may always owe this much without waiting, so that an ordinary request never does.
+/// A thread may owe this much without waiting, so that an ordinary request never does.
 const GRACE_MIN: usize = 128 * KIB;
+/// Hundreds of threads could pass the target by a lot with that much each. So once an account is this many margins over
+/// it, they share as many margins of grace.
+const CROWD_MARGINS: usize = 2;
 /// Beyond that it may owe this part of the room up to one margin over the target. Many growing threads so run out of
 /// grace before they pass that line by much.
 const GRACE_PART: usize = 4;
@@ -50,7 +53,7 @@ pub(crate) fn watch(account: &Account, donor: Weak<dyn Reclaim>) {
 }
 
 fn background_turn() -> Option<Instant> {
-    patience::become_background();
+    patience::begin_turn();
     let run_errand = || _ = errands::run_one();
     contained(|| with_reserve(|| rounds::run(false, run_errand)));
     errands::run_one()
@@ -75,19 +78,28 @@ fn wait(wish: Wish) -> bool {
     patience::wait_while(seat.bell, seat.rung, has_background)
 }
 
+/// What a thread may owe to an account without waiting, while the threads can write to `level` bytes of it.
+fn grace(account: &AccountSlot, level: usize) -> usize {
+    let (margin, crowd) = (account.margin(), CROWD_MARGINS * account.margin());
+    match level.saturating_sub(account.allowed()) {
+        0 => usize::MAX,
+        excess if excess <= crowd => (margin.saturating_sub(excess) / GRACE_PART).max(GRACE_MIN),
+        _ => (crowd / heap::threads().max(1)).min(GRACE_MIN),
+    }
+}
+
 /// Called after a charge of this thread has passed an alert.
 fn wait_for_target() {
-    if patience::is_background() || !has_background() {
+    if heap::is_background() || !has_background() {
         return;
     }
     rounds::ask();
-    for debt @ Debt { account, bytes, untouched } in alert::debts().filter(|debt| debt.bytes > GRACE_MIN) {
-        if !patience::may_wait() || account.total() <= account.allowed() {
-            continue;
-        }
-        let level = seats().level(account);
-        let grace = account.allowed().saturating_add(account.margin()).saturating_sub(level) / GRACE_PART;
-        if level > account.allowed() && bytes > grace {
+    for debt @ Debt { account, bytes, untouched } in alert::debts() {
+        // The total is never under the level, and is known without a lock.
+        if patience::may_wait()
+            && bytes > grace(account, account.total())
+            && bytes > grace(account, seats().level(account))
+        {
             debt.clear();
             wait(Wish { account, owed: bytes.saturating_add(bytes / INTEREST_PART), untouched: Some(untouched) });
         }
@@ -97,11 +109,11 @@ fn wait_for_target() {
 fn wait_for_room(refusal: Refusal) -> bool {
     let (account, requested) = (refusal.by.slot(), refusal.requested);
     let before = account.total();
-    if patience::is_background() || !has_background() {
+    if heap::is_background() || !has_background() {
         return false;
     } else if refusal.by == Tag::NONE {
         // The request is in the total by now. The system gives and takes address space in whole regions.
-        if requested > heap::startup().memory.bytes {
+        if requested > config::available(&heap::startup().memory).0 {
             return false;
         }
         kernel::note_refusal(before.saturating_sub(REGION.min(before / RETREAT_PART)));

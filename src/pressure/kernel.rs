@@ -11,7 +11,7 @@ use super::fork_lock::fork_lock;
 use super::{donors, errands, rounds};
 use crate::budget::{self, NO_LIMIT, alert};
 use crate::units::MIB;
-use crate::{os, reservoir};
+use crate::{config, os, reservoir};
 
 /// The next look comes before memory that grows at this many bytes a second could pass the target by two margins.
 const GROWTH_FEARED: f64 = (512 * MIB) as f64;
@@ -50,11 +50,20 @@ pub(super) fn prepare() {
     drop(watch());
 }
 
+/// What the rest of the container holds, as far as that counts against the target. `own` is this process's part.
+///
+/// A target that is lower than the container's default leaves room for the others, and that much of them is free.
+fn held_by_neighbours(own: usize) -> usize {
+    let Some(group) = os::held_by_group() else { return 0 };
+    let left_for_them = config::container_target(group.limit).saturating_sub(budget::process().target());
+    group.held.saturating_sub(own).saturating_sub(left_for_them)
+}
+
 impl Reading {
     fn take() -> Option<Self> {
         let heap = || budget::process().total().saturating_add(reservoir::dirty());
         let (before, own) = (heap(), os::held_by_process()?);
-        Some(Self { at: Instant::now(), kernel: own, heap: before.max(heap()) })
+        Some(Self { at: Instant::now(), kernel: own.saturating_add(held_by_neighbours(own)), heap: before.max(heap()) })
     }
 
     /// A lower bound on what is held outside the heap. It is too low by the heap's memory that was never written.

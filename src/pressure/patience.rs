@@ -4,13 +4,13 @@
 //! up on a background thread that sleeps, or spins, and makes no progress. One that is only waiting for a core or for
 //! the disk is not stuck, however long that takes.
 
-use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
+use crate::heap::is_background;
 use crate::os;
-use crate::sync::{Hold, per_thread};
+use crate::sync::Hold;
 
 /// A waiter looks at the background thread this often. It counts its looks, and not the time, which also passes
 /// while the whole process is stopped or throttled.
@@ -30,21 +30,10 @@ static IN_A_DROP: AtomicBool = AtomicBool::new(false);
 /// The system's number for the background thread, or 0 until that has started.
 static THREAD: AtomicU32 = AtomicU32::new(0);
 
-per_thread! {
-    static IS_BACKGROUND: Cell<bool> = Cell::new(false);
-}
-
-#[inline]
-pub(super) fn is_background() -> bool {
-    IS_BACKGROUND.with(Cell::get)
-}
-
-/// The background thread calls this before it does anything else.
-pub(super) fn become_background() {
-    if !IS_BACKGROUND.with(|is| is.replace(true)) {
-        THREAD.store(os::thread_id(), Relaxed);
-        IN_A_DROP.store(false, Relaxed);
-    }
+/// The background thread calls this at the start of each turn.
+pub(super) fn begin_turn() {
+    THREAD.store(os::thread_id(), Relaxed);
+    IN_A_DROP.store(false, Relaxed);
     note_progress();
 }
 

@@ -8,10 +8,12 @@ use super::index::{LongestRuns, REGIONS_MAX};
 use super::region::{Extent, FreeSlices, HEADER_SLICES, Mark, REGION, Region, SLICE, SLICES};
 use crate::bitmap::Bitmap;
 use crate::budget::{self, Tag};
+use crate::error::reserve_is_open;
 use crate::os;
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::{RawLock, global};
+use crate::units::GRANULE;
 
 /// Whether new mappings are locked.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,6 +26,10 @@ pub(super) enum Locking {
     Lost,
 }
 
+/// When the system refuses a new region, these free slices are left for the crate's own records. Having the caches give
+/// way needs some.
+const RESERVE: usize = if cfg!(granule_loom) { 0 } else { GRANULE / SLICE };
+
 #[repr(C)]
 pub(super) struct Reservoir {
     /// The bytes of the extents and huge blocks in use.
@@ -33,6 +39,8 @@ pub(super) struct Reservoir {
     /// No region has a number of `count` or more, and none below `first_gap` is unmapped.
     pub(super) count: usize,
     first_gap: usize,
+    /// The free slices of all regions.
+    free_slices: usize,
     dense: bool,
     pub(super) locking: Locking,
     pub(super) huge: HugeBlocks,
@@ -47,6 +55,7 @@ global! {
         recent_peak: 0,
         count: 0,
         first_gap: 0,
+free_slices: 0,
         dense: false,
         locking: Locking::Off,
         huge: HugeBlocks::new(),
@@ -133,6 +142,7 @@ impl Reservoir {
         self.regions[number] = Some(region);
         (self.first_gap, self.count) = (number + 1, self.count.max(number + 1));
         self.free_runs.raise(number, SLICES);
+        self.free_slices += SLICES - HEADER_SLICES;
         Some(())
     }
 
@@ -142,6 +152,7 @@ impl Reservoir {
         let (number, dirty) = (space.number, space.dirty.count(0..SLICES));
         self.change_dirty(0, dirty * SLICE);
         self.regions[number] = None;
+        self.free_slices -= SLICES - HEADER_SLICES;
         self.first_gap = self.first_gap.min(number);
     }
 
@@ -153,12 +164,14 @@ impl Reservoir {
             map.remove(range.clone());
         }
         space.free_count -= range.len();
+        self.free_slices -= range.len();
         self.change_dirty(0, dirty * SLICE);
         dirty
     }
 
     /// Puts slices into the free set.
     pub(super) fn insert(&mut self, region: Region, range: Range<usize>) {
+        self.free_slices += range.len();
         let space = self.space(region);
         space.free.insert(range.clone());
         space.free_count += range.len();
@@ -204,6 +217,9 @@ impl Reservoir {
 pub(crate) fn claim(bytes: usize, align: usize, mark: Mark, owner: Tag, source: Search) -> Option<Claimed<Extent>> {
     let (len, align) = (bytes / SLICE, align.div_ceil(SLICE));
     let mut reservoir = RESERVOIR.lock();
+    if reservoir.free_slices < len + RESERVE && budget::alert::has_stock() && !reserve_is_open() {
+        reservoir.add_region()?;
+    }
     let (region, start) = reservoir.find(len, align, source).or_else(|| {
         (source == Search::Any).then(|| reservoir.add_region())??;
         reservoir.find(len, align, source)

@@ -70,6 +70,7 @@ impl Report {
             ("granule_live_bytes", Some(heap.live)),
             ("granule_free_bytes", Some(heap.free + heap.free_in_pages)),
             ("granule_resident_bytes", heap.resident),
+            ("granule_unaccounted_bytes", Some(heap.unaccounted)),
             ("granule_sessions", Some(self.sessions.len())),
             ("granule_sessions_bytes", Some(self.sessions.iter().map(|one| one.used).sum())),
             ("granule_threads_bytes", Some(self.threads.iter().map(|one| one.used).sum())),

@@ -120,7 +120,7 @@ pub struct HeapStats {
     /// The most that `resident` has been.
     pub peak_resident: Option<usize>,
     /// What the process holds outside this heap, by the kernel's figure: C's `malloc`, stacks, direct mappings and the
-    /// allocator's own tables. It counts against the process's target, but not in `used` or against a limit.
+    /// allocator's own tables. In a container that is filling up, it includes what the other processes hold. It counts against the process's target, but not in `used` or against a limit.
     pub unaccounted: usize,
     /// The number of pages in each quarter of fullness, emptiest first.
     pub pages: [usize; 4],

@@ -118,7 +118,9 @@ impl RawCache {
                         })
                     };
                     // SAFETY: this is the writer.
-                    bookkeeping(|| plan.extend(unsafe { writer.index.links_in(first, SCAN_STEP) }.filter_map(mark)));
+                    let mut marked = unsafe { writer.index.links_in(first, SCAN_STEP) }.filter_map(mark);
+                    // If the system refuses the memory for more, a shorter plan will do.
+                    bookkeeping(|| marked.try_for_each(|one| plan.try_reserve(1).map(|()| plan.push(one))).is_ok());
                 });
                 pressure::note_progress();
             }
