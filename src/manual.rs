@@ -11,6 +11,9 @@ mod architecture {}
 #[doc = include_str!("../docs/benchmarks.md")]
 mod benchmarks {}
 
+#[doc = include_str!("../docs/budget.md")]
+mod budget {}
+
 #[doc = include_str!("../docs/caches.md")]
 mod caches {}
 

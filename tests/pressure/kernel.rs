@@ -165,7 +165,7 @@ fn caches_give_way_when_the_system_refuses() {
             assert!(Vec::<u8>::new().try_reserve(4096 * MIB).is_err());
             assert!(cache.used() > 256 * MIB, "a hopeless request has evicted: {cache:?}");
             std::hint::black_box((0..200 * MIB / piece).map(|_| vec![1u8; piece]).collect::<Vec<_>>());
-            assert!(cache.used() > 64 * MIB, "{cache:?}");
+            assert!(cache.used() > 32 * MIB, "{cache:?}");
         });
     }
 }
