@@ -42,8 +42,8 @@ pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> usize + Send + Sync>;
 /// A hit clones nothing, and does not lock the cache. A small sample of hits also tries a lock of the
 /// [advice](crate::report::Advice), and goes on without waiting if another thread has it.
 ///
-/// Loaders, weighers and a value's `Drop` run under no lock, so they may use the cache. A key's `Eq` may run under the
-/// cache's lock, so it must not. An evicted value is dropped a little later, by a caller of any cache or pool of the
+/// Loaders, weighers, a key's `Eq` and a value's `Drop` run under no lock, so they may use this cache or any other.
+/// An evicted value is dropped a little later, by a caller of any cache or pool of the
 /// instance, or by the background thread.
 ///
 /// A clone is another handle. The entries are dropped with the last one.
