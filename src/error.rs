@@ -27,6 +27,13 @@ struct Details {
     source: Option<Box<dyn std::error::Error + Send + Sync>>,
 }
 
+impl Drop for Details {
+    /// The source may be a user's value, and an error is dropped in places that no panic may cross.
+    fn drop(&mut self) {
+        contained(|| drop(self.source.take()));
+    }
+}
+
 /// The kinds of [`Error`] that a program may want to tell apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -67,7 +74,9 @@ impl Error {
     /// An I/O error, with what was being done.
     pub(crate) fn io(action: impl fmt::Display, cause: io::Error) -> Self {
         with_reserve(|| {
-            let message = format!("{action}: {cause}");
+            // The cause may be a user's value, whose `Display` may panic or fail.
+            let words = contained(|| cause.to_string()).unwrap_or_else(|| cause.kind().to_string());
+            let message = format!("{action}: {words}");
             Self::build(ErrorKind::Io, &message, None, Some(Box::new(cause)))
         })
     }
@@ -194,11 +203,13 @@ impl FirstPanic {
         }
     }
 
-    /// Goes on with the first panic, if there was one.
+    /// Goes on with the first panic, if there was one. A thread that is unwinding already would abort, so it does not.
     #[inline]
     pub(crate) fn finish(self) {
-        if let Some(panic) = self.0 {
-            std::panic::resume_unwind(panic);
+        match self.0 {
+            Some(panic) if std::thread::panicking() => discard(panic),
+            Some(panic) => std::panic::resume_unwind(panic),
+            None => {}
         }
     }
 }

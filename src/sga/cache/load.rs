@@ -224,7 +224,9 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         let entry = loaded.map_err(LoadError::Loader)?;
         // SAFETY: the flight holds an entry of this type, whose value nobody reads before it lands (FLAG-2, FLAG-5).
         unsafe {
-            let stated = flight.run(|| self.stated_weight(TypedEntry::<K, V>::key(flight.link()), &entry));
+            // If the weigher panics, the value is dropped as a part of the load, since its `Drop` may ask for the key.
+            let key = TypedEntry::<K, V>::key(flight.link());
+            let (stated, entry) = flight.run(move || (self.stated_weight(key, &entry), entry));
             let weight = stated.unwrap_or((bytes.max(0) as usize).max(self.raw.bare_weight));
             TypedEntry::<K, V>::value(flight.link()).write(entry.value);
             Ok(self.pinned(flight.land(&Terms { weight, objects: &entry.objects })?))

@@ -7,7 +7,7 @@ use std::ptr::NonNull;
 
 use super::home::{Draft, EntryShape};
 use super::raw::RawCache;
-use crate::error::Error;
+use crate::error::{Error, FirstPanic};
 use crate::sga::lockfree::{Link, Node};
 
 /// It is only ever reached field by field: the loader writes the value while others read the key.
@@ -75,12 +75,14 @@ impl<K, V> TypedEntry<K, V> {
     /// # Safety
     /// The caller must give up an entry of this type, which has a value if `filled` is set.
     unsafe fn drop_parts(link: Link, filled: bool) {
-        // SAFETY: the caller's promise. The key is dropped last, even if the value's `Drop` panics.
+        let mut panic = FirstPanic::default();
+        // SAFETY: the caller's promise. Each is dropped once, whether or not the other's `Drop` panics.
         unsafe {
-            let _key = std::ptr::read(Self::key(link));
             if filled {
-                Self::value(link).drop_in_place();
+                panic.run(|| Self::value(link).drop_in_place());
             }
+            panic.run(|| drop(std::ptr::read(Self::key(link))));
         }
+        panic.finish();
     }
 }
