@@ -37,7 +37,13 @@ per_thread! {
 
 global! {
     /// What threads have left that held a lock or a turn.
-    static LEFT: RecordLock<VecDeque<DropJob>> = RecordLock::new(VecDeque::new());
+    static LEFT: RecordLock<LeftJobs> = RecordLock::new(LeftJobs { jobs: VecDeque::new(), scheduled: false });
+}
+
+struct LeftJobs {
+    jobs: VecDeque<DropJob>,
+    /// Whether the background thread has an errand for them. Without that thread, the errand waits for good.
+    scheduled: bool,
 }
 
 /// The right to drop a user's values on this thread.
@@ -88,19 +94,22 @@ pub(crate) fn defer(job: impl FnOnce() + Send + 'static) {
 }
 
 fn leave(job: DropJob) {
-    let first = LEFT.with(|left| {
-        left.push_back(job);
-        left.len() == 1
+    let scheduled = LEFT.with(|left| {
+        left.jobs.push_back(job);
+        std::mem::replace(&mut left.scheduled, true)
     });
-    if first {
-        errands::schedule(Instant::now(), drop_left);
+    if !scheduled {
+        errands::schedule(Instant::now(), || {
+            LEFT.with(|left| left.scheduled = false);
+            drop_left();
+        });
     }
 }
 
 /// Does the jobs that other threads have left, unless this one has a hold.
 pub(super) fn drop_left() {
     if let Some(dropping) = Dropping::begin() {
-        let jobs = LEFT.with(std::mem::take);
+        let jobs = LEFT.with(|left| std::mem::take(&mut left.jobs));
         heap::outside(|| dropping.run(|| jobs.into_iter().for_each(|job| _ = contained(job))));
     }
 }

@@ -113,7 +113,7 @@ impl Retired {
                 home.straggling(node.weight() as isize);
                 stragglers.homes.insert(link, home.clone());
             }
-            pinned.clone()
+            Some(pinned.clone())
         };
         if !pinned.is_empty() {
             panic.run(|| settle_among(straggle));
@@ -175,11 +175,8 @@ impl Unreachable {
 
 /// Disposes of the stragglers among `suspects` that nothing pins.
 #[cold]
-fn settle_among(suspects: impl FnOnce(&mut Stragglers) -> Vec<Link>) {
-    let free = STRAGGLERS.with(|stragglers| {
-        let suspects = suspects(stragglers);
-        stragglers.review(suspects)
-    });
+fn settle_among(suspects: impl FnOnce(&mut Stragglers) -> Option<Vec<Link>>) {
+    let free = STRAGGLERS.with(|stragglers| suspects(stragglers).map_or_else(Vec::new, |all| stragglers.review(all)));
     if free.is_empty() {
         return;
     }
@@ -234,5 +231,7 @@ impl Stragglers {
 /// Called after a pin has gone that was marked as a straggler's.
 #[cold]
 pub(super) fn settle(link: Link) {
-    settle_among(|_| vec![link]);
+    // The mark may have been meant for an earlier pin in the same slot. This one may then be a block's, whose thread
+    // must drop no cached value.
+    settle_among(|stragglers| stragglers.homes.contains_key(&link).then(|| vec![link]));
 }
