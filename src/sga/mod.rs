@@ -1,6 +1,7 @@
 //! The shared area: the pools, the caches, the buffer cache and the redo buffers, which any thread may use.
 //!
 //! Each of the four has a folder. Both kinds of cache are built from `lockfree`, and the last two share `io`.
+//! `waits` keeps any of them from waiting in a circle.
 
 mod area;
 #[cfg(feature = "storage")]
@@ -15,6 +16,7 @@ mod pool_stats;
 pub(crate) mod redo;
 #[cfg(feature = "storage")]
 pub mod storage;
+mod waits;
 
 pub(crate) use area::{BUFFER_COST, ENTRY_COST, Sga};
 pub(crate) use cache::Commons;

@@ -187,10 +187,25 @@ impl Sizes {
         reclaim: Option<Weak<dyn Reclaim>>,
         bounds: Bounds,
     ) -> Result<Size, Error> {
+        let (size, make_way) = self.register(name, role, account, reclaim, bounds)?;
+        make_way();
+        Ok(size)
+    }
+
+    /// [`Sizes::add`] for a caller that holds a lock. The closure takes the floor from the other components.
+    pub(crate) fn register(
+        self: &Arc<Self>,
+        name: &str,
+        role: Role,
+        account: &Account,
+        reclaim: Option<Weak<dyn Reclaim>>,
+        bounds: Bounds,
+    ) -> Result<(Size, impl FnOnce() + use<>), Error> {
         let add = |table: &mut SizeTable, cuts: &mut Vec<Cut>| {
             let gauge = Arc::new(Gauge::new(role, account.tag(), reclaim));
             table.add(Component::new(name, gauge.clone(), bounds), cuts).map(|()| gauge)
         };
-        self.with_donors(add).0.map(|gauge| Size::new(self.clone(), gauge, name, account))
+        let (gauge, cuts) = self.decide(add);
+        Ok((Size::new(self.clone(), gauge?, name, account), move || _ = enforce(cuts)))
     }
 }

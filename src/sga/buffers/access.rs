@@ -10,6 +10,7 @@ use super::source::BlockSource;
 use crate::error::{Error, ErrorKind};
 use crate::heap;
 use crate::sga::lockfree::{Link, List, Pin, Pins, Reader};
+use crate::sga::waits::{Resource, ThreadKey, counted};
 use crate::sync::atomic::AtomicBool;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::light_fence;
@@ -114,7 +115,7 @@ impl BlockPool {
             } else if buffer.flags() & POISONED != 0 {
                 return Err(source.misuse(key.block(), HALF_CHANGED));
             } else if buffer.blocks(WANTED) && since.get_or_insert_with(Instant::now).elapsed() < COURTESY {
-                locked = locked.sleep(Some(COURTESY));
+                locked = locked.pause(COURTESY);
             } else {
                 // SAFETY: the lock holds it (PIN-4).
                 let pin = unsafe { Pin::new(reader, buffer.link()) };
@@ -183,14 +184,14 @@ impl BlockPool {
                 drop(locked);
                 self.note_hit(reader, buffer, intent);
                 return Ok(buffer);
-            } else if reader.has_pinned(buffer.link()) || super::counted::contains(buffer.link()) {
+            } else if reader.has_pinned(buffer.link()) || counted::contains(buffer.link()) {
                 return Err(source.misuse(key.block(), OWN_GUARD));
             } else {
                 buffer.set(WANTED);
                 // Either a reader that leaves sees this, or the fence shows that it has left (BUFFER-7).
                 self.awaited(buffer.link()).store(true, Relaxed);
                 if Pins::fenced().hold(&buffer.node) {
-                    locked = locked.sleep(Some(COURTESY));
+                    locked = locked.wait_on(Resource::Readers(buffer.link()), Some(COURTESY), source, key)?;
                 }
             }
         }
@@ -200,9 +201,22 @@ impl BlockPool {
 impl<'a> LockedPool<'a> {
     /// Sleeps on a buffer that [`blocks`](Buffer::blocks), unless that would be for ever.
     pub(super) fn wait_for(self, buffer: &Buffer, source: &BlockSource) -> Result<Self, Error> {
-        match buffer.is_held_by_this_thread() {
-            true => Err(source.misuse(buffer.key().block(), OWN_GUARD)),
-            false => Ok(self.sleep(None)),
+        let key = buffer.key();
+        match self.writer_of(key).or_else(|| buffer.holder()) {
+            Some(thread) if thread == ThreadKey::current() && buffer.flags() & WRITING == 0 => {
+                source.check_outside().and(Err(source.misuse(key.block(), OWN_GUARD)))
+            }
+            Some(thread) => self.wait_on(Resource::Thread(thread), None, source, key),
+            // The claim is just being taken or given up.
+            None => Ok(self.pause(COURTESY)),
+        }
+    }
+
+    fn wait_on(self, awaited: Resource, most: Option<Duration>, source: &BlockSource, key: Key) -> Result<Self, Error> {
+        source.check_outside()?;
+        match self.sleep([awaited], most) {
+            (this, true) => Ok(this),
+            (_, false) => Err(source.cycle(format_args!("whoever has block {} waits for this thread", key.block()))),
         }
     }
 
@@ -212,7 +226,8 @@ impl<'a> LockedPool<'a> {
         if let Some(buffer) = self.find(key) {
             return Ok(Found::Resident(self, buffer));
         }
-        self = self.provide()?;
+        source.check_outside()?;
+        self = self.provide(source)?;
         // That may have let another thread in.
         if let Some(buffer) = self.find(key) {
             return Ok(Found::Resident(self, buffer));
@@ -223,12 +238,14 @@ impl<'a> LockedPool<'a> {
             return Err(heap::error(ErrorKind::LimitExceeded, message));
         }
         self.enlist(buffer, (intent == Intent::Scan).then_some(List::Cold));
+        buffer.set_holder();
         drop(self);
         pool.tally.count(reader, false);
         let start = (intent != Intent::Create).then(Instant::now);
         if intent != Intent::Create {
             // SAFETY: an unused buffer is claimed, and this thread took it (BUFFER-3).
             let read = source.read(key.block(), unsafe { buffer.data_mut(pool.block_size) });
+            buffer.set_redo(0);
             read.inspect_err(|_| pool.lock().discard(buffer))?;
         }
         if intent != Intent::Scan {

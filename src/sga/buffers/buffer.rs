@@ -5,15 +5,16 @@
 //! exclude each other.
 
 use std::alloc::Layout;
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 use std::sync::atomic::AtomicPtr;
 
 use crate::budget::Refusal;
 use crate::heap::Owner;
 use crate::sga::lockfree::{Link, Node, Pin, Pins};
+use crate::sga::waits::ThreadKey;
+use crate::sync::UnsafeCell;
 use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crate::sync::atomic::{AtomicU64, fence};
-use crate::sync::{UnsafeCell, per_thread};
 
 /// One thread has it alone: for a write guard, a load or a move. An unused buffer is claimed too.
 pub(super) const CLAIMED: u8 = 1;
@@ -67,14 +68,6 @@ impl Key {
 /// In [`Buffer::stamp`]: the rest names a thread. No sequence number has this bit.
 const HOLDER: u64 = 1 << 63;
 
-per_thread! {
-    static THIS_THREAD: u8 = 0;
-}
-
-fn this_holder() -> u64 {
-    THIS_THREAD.with(|byte| ptr::from_ref(byte).addr() as u64) | HOLDER
-}
-
 /// A reference to one is good while the pool is locked, or the buffer is pinned, claimed or being
 /// written. Every field is a cell, so one that is merely left over does no harm.
 #[repr(C)]
@@ -82,7 +75,7 @@ pub(super) struct Buffer {
     pub(super) node: Node,
     /// It changes only under the lock, and while the buffer is claimed.
     key: AtomicU64,
-    /// The redo entry that must be durable before it is written, or the thread that has its write guard.
+    /// The redo entry that must be durable before it is written, or the thread that loads it or has its write guard.
     stamp: AtomicU64,
     data: AtomicPtr<u8>,
     /// Stands for the data in the models.
@@ -143,6 +136,11 @@ impl Buffer {
             .is_ok()
     }
 
+    /// Whether it is dirty, and nothing keeps an eviction from writing it.
+    pub(super) fn is_writable(&self) -> bool {
+        self.flags() & (DIRTY | CLAIMED | WRITING | FAILED | POISONED) == DIRTY
+    }
+
     /// Whether a new pin holds the block `key`, with none of `obstacles`. If so it goes on holding it.
     #[inline(always)]
     pub(super) fn admits(&self, _pin: &Pin, key: Key, obstacles: u8) -> bool {
@@ -183,11 +181,12 @@ impl Buffer {
     }
 
     pub(super) fn set_holder(&self) {
-        self.stamp.store(this_holder(), Relaxed);
+        self.stamp.store(ThreadKey::current().0 | HOLDER, Relaxed);
     }
 
-    pub(super) fn is_held_by_this_thread(&self) -> bool {
-        self.stamp.load(Relaxed) == this_holder()
+    /// The thread that has the claim, once that has said so.
+    pub(super) fn holder(&self) -> Option<ThreadKey> {
+        self.stamp.load(Relaxed).checked_sub(HOLDER).map(ThreadKey)
     }
 
     /// # Safety

@@ -8,6 +8,7 @@ use super::pool::BlockPool;
 use super::pools::{Running, Storage, check_size};
 use super::source::BlockSource;
 use super::stats::BufferStats;
+use super::visits::NO_BLOCKS;
 use crate::budget::Account;
 use crate::error::Error;
 use crate::heap::bookkeeping;
@@ -81,17 +82,21 @@ impl<'a> BufferCache<'a> {
         if role.is_manual() && self.sizes.given(role).is_none() {
             return Err(invalid(format_args!("the file's pool has no size; set the parameter {parameter}")));
         }
-        let _opening = self.storage.opening.lock();
-        let mut open = self.storage.pools().into_iter();
-        if let Some(running) = open.find(|one| (one.pool.role, one.pool.block_size) == (role, block_size)) {
-            return Ok(running);
+        // This outlives the lock, because dropping the last handle of a pool waits for its writer thread.
+        let open;
+        let opening = self.storage.opening.lock();
+        open = self.storage.pools();
+        if let Some(running) = open.iter().find(|one| (one.pool.role, one.pool.block_size) == (role, block_size)) {
+            return Ok(running.clone());
         }
-        let pool = BlockPool::open(self.sga, self.sizes, role, block_size)?;
+        let (pool, make_way) = BlockPool::open(self.sga, self.sizes, role, block_size)?;
         let shared = pool.clone();
         let running = Arc::new(Running { pool, writer: WriterThread::start("granule blocks", move || shared.run()) });
         let mut pools = self.storage.pools.lock();
         pools.retain(|pool| pool.strong_count() != 0);
         bookkeeping(|| pools.push(Arc::downgrade(&running)));
+        drop((pools, opening));
+        make_way();
         Ok(running)
     }
 
@@ -99,12 +104,16 @@ impl<'a> BufferCache<'a> {
     fn each_file(self, work: impl Fn(&BlockPool, &BlockSource) -> Result<(), Error>) -> Result<(), Error> {
         let mut outcome = Ok(());
         for running in self.storage.pools() {
-            // One at a time, since a file that is closed waits for whoever has its source.
+            // One at a time, since a file that is closed waits for its visitors.
             let numbers: Vec<_> = bookkeeping(|| running.pool.lock().state.sources.keys().copied().collect());
             for number in numbers {
-                let source = running.pool.lock().state.sources.get(&number).cloned();
-                outcome = outcome.and(source.map_or(Ok(()), |source| work(&running.pool, &source)));
-                running.pool.wake();
+                let locked = running.pool.lock();
+                if locked.state.sources.contains_key(&number) {
+                    let (locked, done) = locked.visit(number, NO_BLOCKS, |source| work(&running.pool, source));
+                    locked.wake();
+                    drop(locked);
+                    outcome = outcome.and(done);
+                }
             }
         }
         outcome.and_then(|()| self.storage.lost.lock().take().map_or(Ok(()), Err))

@@ -14,6 +14,7 @@ use super::stats::BufferStats;
 use super::store::BlockStore;
 use crate::error::Error;
 use crate::heap;
+use crate::sga::io::closing;
 use crate::sga::io::support::invalid;
 use crate::sga::redo::RedoBuffer;
 
@@ -36,7 +37,8 @@ use crate::sga::redo::RedoBuffer;
 ///
 /// A clone is another handle. Dropping the last one runs a checkpoint and drops the store. If that
 /// checkpoint fails, the next [`BufferCache::checkpoint`] says so, and the file's redo buffer discards
-/// nothing more.
+/// nothing more. If the checkpoint would have to wait for the thread that drops the handle, as it would inside
+/// the file's own store, another thread closes the file soon afterwards.
 #[derive(Clone)]
 pub struct BlockFile(Arc<OpenFile>);
 
@@ -169,7 +171,7 @@ impl BlockFile {
     /// # Errors
     /// If the store fails or has less than the whole block. If every buffer is pinned or cannot be
     /// written, with [`ErrorKind::LimitExceeded`](crate::ErrorKind::LimitExceeded). If this thread has
-    /// the block's write guard.
+    /// the block's write guard, or the call would otherwise [wait for itself](BlockStore#what-a-store-may-do).
     #[inline]
     #[doc(alias = "consistent get")]
     pub fn read(&self, block: u64) -> Result<ReadGuard<'_>, Error> {
@@ -254,7 +256,7 @@ impl BlockFile {
     /// # Errors
     /// If a write fails, or has failed since the last checkpoint. Its blocks stay dirty, and a later checkpoint may
     /// succeed. If a sync fails or has ever failed, after which no checkpoint of this file succeeds. If this thread has
-    /// one of the file's write guards.
+    /// one of the file's write guards, or the call would otherwise [wait for itself](BlockStore#what-a-store-may-do).
     pub fn checkpoint(&self) -> Result<(), Error> {
         self.0.pool.checkpoint(&self.0.source)
     }
@@ -296,11 +298,14 @@ impl Drop for OpenFile {
         if self.running.writer.is_parents() {
             return;
         }
-        self.pool.close(&self.source, |outcome| {
-            if let Err(failure) = outcome {
-                self.source.redo.iter().for_each(|redo| redo.log().keep_all(&failure));
-                self.storage.lost.lock().get_or_insert(failure);
-            }
+        let (source, running, storage) = (self.source.clone(), self.running.clone(), self.storage.clone());
+        closing::close(move || {
+            running.pool.close(&source, |outcome| {
+                if let Err(failure) = outcome {
+                    source.redo.iter().for_each(|redo| redo.log().keep_all(&failure));
+                    storage.lost.lock().get_or_insert_with(|| failure.clone());
+                }
+            })
         });
     }
 }

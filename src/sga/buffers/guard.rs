@@ -7,11 +7,11 @@ use std::{fmt, thread};
 
 use super::access::Intent;
 use super::buffer::{Buffer, Key, POISONED};
-use super::counted;
 use super::pool::BlockPool;
 use super::source::BlockSource;
 use crate::error::Error;
 use crate::sga::lockfree::Pin;
+use crate::sga::waits::counted;
 
 /// A guard stays on its thread, so that a request can tell when it would wait for its own guard.
 type OnOneThread = PhantomData<std::sync::MutexGuard<'static, ()>>;

@@ -5,6 +5,7 @@
 //! tries a lock of the advice, and never waits for it.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
@@ -19,6 +20,7 @@ use crate::heap::{Owner, bookkeeping};
 use crate::pressure::Heat;
 use crate::sga::io::support::Alone;
 use crate::sga::lockfree::{Clock, Index, List, Pins, Tally};
+use crate::sga::waits::{Resource, Signal, ThreadKey};
 use crate::sizing::{Bounds, Role, Sampler, Size, Sizes};
 use crate::sync::atomic::AtomicBool;
 use crate::sync::atomic::Ordering::Relaxed;
@@ -38,7 +40,7 @@ pub(crate) struct BlockPool {
     pub(super) dirty: Alone<AtomicUsize>,
     state: Alone<Mutex<PoolLists>>,
     /// Signals that a buffer's flags or pins have changed, or a write has ended.
-    changed: Condvar,
+    changed: Signal,
     /// Signals the writer thread.
     pub(super) roused: Condvar,
     pub(super) name: String,
@@ -54,15 +56,28 @@ pub(super) struct PoolLists {
     pub(super) slabs: Vec<Slab>,
     pub(super) sources: BTreeMap<u32, Arc<BlockSource>>,
     next_source: u32,
-    /// The writes that are under way.
-    pub(super) writing: usize,
+    pub(super) visits: Vec<Visit>,
     pub(super) stopped: bool,
     pub(super) stats: BufferStats,
 }
 
+/// A thread's use of a source that it does not borrow from a handle. The source stays open meanwhile.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Visit {
+    pub(super) thread: ThreadKey,
+    pub(super) file: u32,
+    /// The blocks that it is writing, if any.
+    pub(super) blocks: Range<u64>,
+}
+
 impl BlockPool {
-    /// The block size must divide a slab.
-    pub(crate) fn open(sga: &Account, sizes: &Arc<Sizes>, role: Role, block_size: usize) -> Result<Arc<Self>, Error> {
+    /// The block size must divide a slab. The closure makes others give way for the pool, and must run under no lock.
+    pub(crate) fn open(
+        sga: &Account,
+        sizes: &Arc<Sizes>,
+        role: Role,
+        block_size: usize,
+    ) -> Result<(Arc<Self>, impl FnOnce() + use<>), Error> {
         let name = match role {
             Role::KeepCache => "keep buffer cache".into(),
             Role::RecycleCache => "recycle buffer cache".into(),
@@ -75,7 +90,7 @@ impl BlockPool {
             slabs: Vec::new(),
             sources: BTreeMap::new(),
             next_source: 0,
-            writing: 0,
+            visits: Vec::new(),
             stopped: false,
             stats: BufferStats::default(),
         };
@@ -87,7 +102,7 @@ impl BlockPool {
             awaited: array_of!(AtomicBool::new(false)),
             dirty: Alone(AtomicUsize::new(0)),
             state: Alone(Mutex::new(state)),
-            changed: Condvar::new(),
+            changed: Signal::new(),
             roused: Condvar::new(),
             owner: Owner::open(sga, Kind::Pool, &name, NO_LIMIT)?,
             tuning: OnceLock::new(),
@@ -95,10 +110,10 @@ impl BlockPool {
             role,
         });
         let reclaim: Weak<Self> = Arc::downgrade(&pool);
-        let size = sizes.add(&pool.name, role, &pool.owner, Some(reclaim), Bounds::ANY)?;
+        let (size, make_way) = sizes.register(&pool.name, role, &pool.owner, Some(reclaim), Bounds::ANY)?;
         let sampler = size.sampler(&pool.name, &pool.owner);
         pool.tuning.get_or_init(|| (size, sampler));
-        Ok(pool)
+        Ok((pool, make_way))
     }
 
     pub(super) fn size(&self) -> Option<&Size> {
@@ -170,12 +185,20 @@ pub(super) struct LockedPool<'a> {
 }
 
 impl<'a> LockedPool<'a> {
-    pub(super) fn sleep(self, most: Option<Duration>) -> Self {
-        let state = match most {
-            Some(time) => self.pool.changed.wait_for(self.state, time).0,
-            None => self.pool.changed.wait(self.state),
-        };
-        Self { pool: self.pool, state }
+    /// Sleeps until something changes, for `most` at most.
+    pub(super) fn pause(self, most: Duration) -> Self {
+        Self { pool: self.pool, state: self.pool.changed.pause(self.state, most) }
+    }
+
+    /// Sleeps until something changes, as a waiter for any one of `choices`, and for `most` at most if that is given.
+    /// It returns false at once if all of them wait for this thread.
+    pub(super) fn sleep<I: IntoIterator<Item = Resource>>(self, choices: I, most: Option<Duration>) -> (Self, bool) {
+        let pool = self.pool;
+        match (pool.changed.declare(choices), most) {
+            (None, _) => (self, false),
+            (Some(_wait), Some(most)) => (self.pause(most), true),
+            (Some(wait), None) => (Self { pool, state: pool.changed.sleep(self.state, wait) }, true),
+        }
     }
 
     pub(super) fn wake(&self) {

@@ -16,7 +16,7 @@ use crate::units::{Bytes, KIB};
 /// An instance's pools of buffers. A pool exists while it has a file.
 pub(crate) struct Storage {
     pub(super) block_size: AtomicUsize,
-    /// Held while a pool is opened, which may run reclaimers, and so must keep no reader waiting.
+    /// Held while a pool is opened, so that each is opened once. Others give way for the pool after it is released.
     pub(super) opening: Mutex<()>,
     pub(super) pools: Mutex<Vec<Weak<Running>>>,
     /// Why a file was closed with its blocks not durable, until a checkpoint reports it.

@@ -10,7 +10,13 @@ use crate::sga::io::folder::Exclusive;
 /// Holds numbered blocks of one size. [`FileStore`] is one.
 ///
 /// Calls come from any thread, several at once, but never two for the same block. A panic counts as an
-/// error. A store must not use the instance's caches or pools, which may be waiting for it.
+/// error.
+///
+/// # What a store may do
+/// A store may use any cache, pool, work area, redo buffer or other block file, even one in the same buffer pool. Of
+/// its own file it gets only the blocks that are cached and that it need not wait for. Any other call on that file,
+/// and any call that would wait for the store itself, fails with
+/// [`ErrorKind::InvalidState`](crate::ErrorKind::InvalidState) and changes nothing.
 ///
 /// ```
 /// use granule::storage::BlockStore;

@@ -3,19 +3,26 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use super::buffer::{Buffer, CLAIMED, DIRTY, FAILED, Key, OVERHEAD, POISONED, SLAB, Slab, WRITING};
+use super::buffer::{Buffer, CLAIMED, DIRTY, FAILED, Key, OVERHEAD, POISONED, SLAB, Slab};
 use super::pool::{BlockPool, LockedPool, PARKED};
+use super::source::BlockSource;
+use super::writing::Written;
 use crate::error::{Error, ErrorKind};
 use crate::heap::{self, bookkeeping};
 use crate::pressure;
 use crate::pressure::{Reclaim, Worth};
+use crate::sga::io::callee::Callee;
 use crate::sga::lockfree::{Pins, Verdict, has_room};
+use crate::sga::waits;
 use crate::sizing::{Size, Urgency};
 use crate::sync::thread;
 use crate::units::{Bytes, GRANULE};
 
 /// A shrink waits this often for writes that keep every slab in use, and then stays pending.
 const WRITES_AWAITED: usize = 16;
+/// For threads that cannot wait until its dirty blocks are written, a pool may pass its size by this many slabs, and
+/// by as many again for each write or checkpoint that is under way.
+const RESERVE_SLABS: usize = 4;
 
 impl BlockPool {
     fn slab_buffers(&self) -> usize {
@@ -33,12 +40,16 @@ impl BlockPool {
 }
 
 impl<'a> LockedPool<'a> {
-    /// Returns with a buffer on the unused list.
-    pub(super) fn provide(mut self) -> Result<Self, Error> {
-        let pool = self.pool;
+    /// Returns with a buffer on the unused list, for a block of `source`.
+    pub(super) fn provide(self, source: &BlockSource) -> Result<Self, Error> {
+        waits::yielding(|| self.find_unused(source))
+    }
+
+    fn find_unused(mut self, source: &BlockSource) -> Result<Self, Error> {
+        let (pool, nested) = (self.pool, Callee::any_on_stack());
         let size = pool.size().expect("a pool that has files has a size");
-        // Pins may have held back a shrink.
-        if self.state.slabs.len() > pool.slabs_allowed().max(1) {
+        // Pins may have held back a shrink, or the reserve may be in use.
+        if !nested && self.state.slabs.len() > pool.slabs_allowed().max(1) {
             self = self.shrink(pool.slabs_allowed().max(1));
         }
         while self.state.unused.len() == 0 {
@@ -50,15 +61,18 @@ impl<'a> LockedPool<'a> {
                 self.add(slab);
                 break;
             }
-            self = self.free_up(1);
+            self = if nested { self.free_up_within(source) } else { self.free_up(1) };
             if self.state.unused.len() != 0 || self.state.slabs.len() != slabs {
                 continue;
             }
             // The other components give way, as far as the target goes. No target denies the first slab.
+            let reserve = RESERVE_SLABS * (1 + self.state.visits.len());
+            let reserved = (nested || waits::was_refused()) && slabs < pool.slabs_allowed().max(1) + reserve;
             let slab;
             (self, slab) = self.unlocked(|| {
                 let granted = (slabs == 0 || wanted <= size.most()) && size.grow(wanted, Urgency::MustElsewhere);
-                granted.then(|| heap::outside(|| Slab::new(&pool.owner, pool.block_size).map_err(Error::from)))
+                (granted || reserved)
+                    .then(|| heap::outside(|| Slab::new(&pool.owner, pool.block_size).map_err(Error::from)))
             });
             match slab {
                 Some(Ok(slab)) => self.add(slab),
@@ -95,12 +109,20 @@ impl<'a> LockedPool<'a> {
     fn free_up(mut self, wanted: usize) -> Self {
         let mut retried = false;
         while self.state.unused.len() < wanted {
-            if self.search() {
+            if self.search(true) {
                 continue;
             } else if self.to_write() != 0 {
-                self = self.write_next();
-            } else if self.state.writing != 0 {
-                self = self.sleep(None);
+                let written;
+                (self, written) = self.write_next();
+                if matches!(written, Written::Refused(_)) {
+                    break;
+                }
+                continue;
+            }
+            let waited;
+            (self, waited) = self.await_write(None);
+            if waited {
+                continue;
             } else if !std::mem::replace(&mut retried, true) && self.state.stats.failed_writes != 0 {
                 self.buffers().for_each(|buffer| _ = buffer.clear(FAILED));
             } else {
@@ -110,17 +132,37 @@ impl<'a> LockedPool<'a> {
         self
     }
 
-    /// Evicts one clean block, and moves the dirty ones that it meets to the write list. It gives up
+    /// Frees one buffer for a sink or a store, which may hold a lock that any other might need. So this writes, or waits
+    /// for, only the blocks of the file that was asked for, whose store the caller must expect to run.
+    fn free_up_within(mut self, source: &BlockSource) -> Self {
+        while self.state.unused.len() == 0
+            && !(self.to_write() < self.threshold() && self.search(true) || self.search(false))
+        {
+            let goes_on;
+            (self, goes_on) = match self.writable_of(source) {
+                Some(buffer) => {
+                    let (this, written) = self.write_for_room(buffer);
+                    (this, !matches!(written, Written::Refused(_)))
+                }
+                None => self.await_write(Some(source.number)),
+            };
+            if !goes_on {
+                break;
+            }
+        }
+        self
+    }
+
+    /// Evicts one clean block. If it `parks`, it moves the dirty ones that it meets to the write list, and gives up
     /// when the writer thread is far behind.
-    fn search(&mut self) -> bool {
+    fn search(&mut self, parks: bool) -> bool {
         loop {
             let mut clean = false;
             let victim = self.state.clock.evict(&self.pool.owner, |link, _| {
                 // SAFETY: the clock holds buffers, and the pool is locked (BUFFER-5).
                 let buffer = unsafe { Buffer::at(link) };
                 clean = buffer.claim(DIRTY);
-                let writable = buffer.flags() & (DIRTY | CLAIMED | WRITING | FAILED | POISONED) == DIRTY;
-                if clean || writable { Verdict::Take } else { Verdict::Skip }
+                if clean || parks && buffer.is_writable() { Verdict::Take } else { Verdict::Skip }
             });
             // SAFETY: as above.
             let Some(buffer) = victim.map(|link| unsafe { Buffer::at(link) }) else { return false };
@@ -146,9 +188,12 @@ impl<'a> LockedPool<'a> {
             self = self.free_up(pool.slab_buffers());
             let enough = self.state.unused.len() >= pool.slab_buffers() && self.state.slabs.len() > goal;
             let Some(slab) = enough.then(|| self.vacate()).flatten() else {
-                if enough && self.state.writing != 0 && patience.next().is_some() {
-                    self = self.sleep(None);
-                    continue;
+                if enough && patience.next().is_some() {
+                    let waited;
+                    (self, waited) = self.await_write(None);
+                    if waited {
+                        continue;
+                    }
                 }
                 break;
             };
@@ -227,6 +272,6 @@ impl Reclaim for BlockPool {
         let locked = self.lock();
         let slabs = locked.state.slabs.len();
         let goal = slabs.saturating_sub(bytes.div_ceil(self.slab_cost())).min(self.slabs_allowed());
-        slabs.saturating_sub(locked.shrink(goal).state.slabs.len()) * SLAB
+        slabs.saturating_sub(waits::yielding(|| locked.shrink(goal)).state.slabs.len()) * SLAB
     }
 }

@@ -1,21 +1,31 @@
 //! Writing dirty blocks: from the write list, for a checkpoint, and when a file closes.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::access::HALF_CHANGED;
 use super::buffer::{Buffer, CLAIMED, DIRTY, FAILED, Key, POISONED, WRITING};
 use super::pool::{BlockPool, LockedPool, PARKED};
 use super::source::BlockSource;
+use super::visits::NO_BLOCKS;
 use crate::error::Error;
 use crate::heap::bookkeeping;
 use crate::sga::lockfree::List;
+use crate::sga::waits;
 
 /// The writer thread starts when this part of the buffers waits to be written, or a whole run.
 const WRITE_LIST_PART: usize = 16;
 /// The most blocks in one write.
 const RUN: usize = 64;
+
+/// How an attempt to write a block ended.
+pub(super) enum Written {
+    /// Nothing was written, and the caller should look at the block again.
+    NotNow,
+    /// The block's redo could not be made durable from this thread. The block is as it was.
+    Refused(Error),
+    Tried(Result<(), Error>),
+}
 
 impl<'a> LockedPool<'a> {
     /// The length of the write list at which the writer thread starts.
@@ -41,10 +51,10 @@ impl<'a> LockedPool<'a> {
         buffer.set_if(DIRTY | CLAIMED | WRITING | POISONED | obstacles, DIRTY, WRITING)
     }
 
-    /// Writes a buffer together with its dirty neighbours. `None` if it cannot be written now.
-    fn write(mut self, buffer: &'a Buffer) -> (Self, Option<Result<(), Error>>) {
+    /// Writes a buffer together with its dirty neighbours.
+    fn write(mut self, buffer: &'a Buffer) -> (Self, Written) {
         if !self.start_writing(buffer, 0) {
-            return (self, None);
+            return (self, Written::NotNow);
         }
         let (pool, key) = (self.pool, buffer.key());
         let mut run = bookkeeping(|| VecDeque::with_capacity(RUN));
@@ -53,6 +63,8 @@ impl<'a> LockedPool<'a> {
         for side in [1, -1].into_iter().filter(|_| buffer.flags() & FAILED == 0) {
             for distance in 1..=(RUN - run.len()) as i64 {
                 let neighbour = key.neighbour(side * distance).and_then(|key| self.find(key));
+                let neighbour =
+                    neighbour.filter(|neighbour| !self.state.sources[&key.file()].would_reenter(neighbour.redo()));
                 match neighbour.filter(|neighbour| self.start_writing(neighbour, FAILED)) {
                     Some(neighbour) if side > 0 => run.push_back(neighbour),
                     Some(neighbour) => run.push_front(neighbour),
@@ -60,19 +72,21 @@ impl<'a> LockedPool<'a> {
                 }
             }
         }
-        // The source outlives this clone: closing waits for these writes.
-        let source = self.state.sources[&key.file()].clone();
-        self.state.writing += 1;
-        let (mut this, outcome) = self.unlocked(|| {
+        let (first, redo) = (run[0].key().block(), run.iter().map(|buffer| buffer.redo()).max().unwrap_or(0));
+        let (mut this, outcome) = self.visit(key.file(), first..first + run.len() as u64, |source| {
             // SAFETY: they are being written, so nobody can claim them (BUFFER-4).
             let blocks: Vec<_> =
                 bookkeeping(|| run.iter().map(|buffer| unsafe { buffer.data(pool.block_size) }).collect());
-            let redo = run.iter().map(|buffer| buffer.redo()).max().unwrap_or(0);
-            let outcome = source.write(run[0].key().block(), &blocks, redo);
-            drop(source);
-            outcome
+            source.write(first, &blocks, redo)
         });
-        this.state.writing -= 1;
+        let Some(outcome) = outcome else {
+            // The sink may be waiting for these blocks, so the commit is tried again without them.
+            run.iter().for_each(|buffer| _ = buffer.clear(WRITING));
+            this.wake();
+            let (this, committed) = this.visit(key.file(), NO_BLOCKS, |source| source.commit(redo));
+            this.wake();
+            return (this, committed.map_or_else(Written::Refused, |()| Written::NotNow));
+        };
         if outcome.is_ok() {
             pool.dirty.0.fetch_sub(run.len(), Relaxed);
             run.iter().for_each(|buffer| _ = buffer.clear(WRITING | DIRTY | FAILED));
@@ -88,14 +102,31 @@ impl<'a> LockedPool<'a> {
             this.state.stats.failed_writes += 1;
         }
         this.wake();
-        (this, Some(outcome))
+        (this, Written::Tried(outcome))
     }
 
     /// Shortens the write list, if it is not empty. A failure is kept for the next checkpoint.
-    pub(super) fn write_next(self) -> Self {
+    pub(super) fn write_next(self) -> (Self, Written) {
         match self.first_to_write() {
-            Some(buffer) => self.write(buffer).0,
-            None => self,
+            Some(buffer) => self.write_for_room(buffer),
+            None => (self, Written::NotNow),
+        }
+    }
+
+    /// A dirty block of `source` that this thread could write now.
+    pub(super) fn writable_of(&self, source: &BlockSource) -> Option<&'a Buffer> {
+        let is_it = |buffer: &&Buffer| {
+            buffer.key().file() == source.number && buffer.is_writable() && !source.would_reenter(buffer.redo())
+        };
+        self.find(self.buffers().find(is_it)?.key())
+    }
+
+    /// Writes a buffer so that it can be evicted. A failure is kept for the next checkpoint.
+    pub(super) fn write_for_room(self, buffer: &'a Buffer) -> (Self, Written) {
+        match self.write(buffer) {
+            // The store's error is a user's value, whose `Drop` may use the pool.
+            (this, Written::Tried(Err(failure))) => (this.unlocked(|| drop(failure)).0, Written::NotNow),
+            other => other,
         }
     }
 
@@ -113,7 +144,7 @@ impl BlockPool {
         while !locked.state.stopped {
             match locked.to_write() {
                 0 => locked.state = self.roused.wait(locked.state),
-                _ => locked = locked.write_next(),
+                _ => locked = locked.write_next().0,
             }
         }
     }
@@ -133,8 +164,9 @@ impl BlockPool {
                 return Err(source.misuse(key.block(), HALF_CHANGED));
             } else {
                 match locked.write(buffer) {
-                    (_, Some(outcome)) => return outcome,
-                    (again, None) => locked = again,
+                    (_, Written::Tried(outcome)) => return outcome,
+                    (_, Written::Refused(refusal)) => return Err(refusal),
+                    (again, Written::NotNow) => locked = again,
                 }
             }
         }
@@ -143,6 +175,7 @@ impl BlockPool {
 
     /// Writes all that it can of a source's dirty blocks, in order, and syncs.
     pub(super) fn checkpoint(&self, source: &BlockSource) -> Result<(), Error> {
+        source.check_outside()?;
         let mut keys = self.lock().keys_of(source, DIRTY);
         keys.sort_unstable();
         let written = keys.into_iter().map(|key| self.clean(source, key)).fold(Ok(()), Result::and);
@@ -160,8 +193,8 @@ impl BlockPool {
     }
 
     /// Checkpoints a source that nothing borrows any more, gives the outcome to `report`, and forgets
-    /// the source and its blocks.
-    pub(super) fn close(&self, source: &Arc<BlockSource>, report: impl FnOnce(Result<(), Error>)) {
+    /// the source and its blocks. False if a wait was refused, in which case it must be called again.
+    pub(super) fn close(&self, source: &BlockSource, report: impl FnOnce(Result<(), Error>)) -> bool {
         let locked = self.lock();
         // Any claim is that of a forgotten guard.
         for buffer in locked.keys_of(source, CLAIMED).into_iter().filter_map(|key| locked.find(key)) {
@@ -170,26 +203,25 @@ impl BlockPool {
             locked.wake();
         }
         drop(locked);
-        report(self.checkpoint(source));
-        let mut locked = self.lock();
-        let mut keys = locked.keys_of(source, 0);
-        // A block may move to another buffer while this sleeps, but none is added.
-        while let Some(&key) = keys.last() {
+        let outcome = self.checkpoint(source);
+        if waits::was_refused() {
+            return false;
+        }
+        report(outcome);
+        // A checkpoint of the whole cache may have the source, and the store must be closed when this returns.
+        let Some(mut locked) = self.lock().await_visitors(source.number) else { return false };
+        for key in locked.keys_of(source, 0) {
             match locked.find(key) {
-                Some(buffer) if buffer.blocks(WRITING) => locked = locked.sleep(None),
                 Some(buffer) if buffer.claim(0) => locked.discard(buffer),
                 // A forgotten guard pins it, or a lookup brushes it. A search takes it if that ends.
                 Some(buffer) => {
                     locked.empty(buffer);
                     locked.enlist(buffer, Some(List::Cold));
                 }
-                None => drop(keys.pop()),
+                None => {}
             }
         }
         locked.state.sources.remove(&source.number);
-        // A checkpoint of the whole cache may have it, and the store must be closed when this returns.
-        while Arc::strong_count(source) > 1 {
-            locked = locked.sleep(None);
-        }
+        true
     }
 }

@@ -14,11 +14,11 @@ use super::matching::{Comparison, IsKey, Match};
 use super::objects::{Object, RECORD_BYTES};
 use super::raw::RawCache;
 use super::shard::ShardWriter;
-use super::wait;
 use super::wait::Wait;
 use crate::error::Error;
 use crate::heap::bookkeeping;
 use crate::sga::lockfree::{Link, List, Pin, Reader};
+use crate::sga::waits;
 use crate::sync::atomic::Ordering::Relaxed;
 
 /// What an entry weighs and depends on.
@@ -229,7 +229,7 @@ impl Flight<'_> {
     /// Runs a loader, or a part of one, so that a wait inside it can tell if it would never end.
     #[inline]
     pub(in crate::sga) fn run<R>(&self, loader: impl FnOnce() -> R) -> R {
-        wait::inside(self.link, loader)
+        waits::loading(self.link, loader)
     }
 
     /// Ends the load. The entry is cached unless it was spoilt or finds no room; the pin is good

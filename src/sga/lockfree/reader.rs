@@ -142,6 +142,13 @@ impl Reader {
         self.record.slots.iter().any(|slot| slot.node.load(Relaxed) == link.0.as_ptr())
     }
 
+    /// The nodes in this thread's slots. A thread that has no record does not get one.
+    #[cfg(feature = "storage")]
+    pub(crate) fn pinned_here() -> impl Iterator<Item = super::Link> {
+        let slots = MINE.with(Cell::get).into_iter().flat_map(|record| &record.slots);
+        slots.filter_map(|slot| ptr::NonNull::new(slot.node.load(Relaxed)).map(super::Link))
+    }
+
     /// An empty slot, and whether it may be kept.
     #[inline(always)]
     pub(super) fn slot(&self) -> (&'static PinSlot, bool) {

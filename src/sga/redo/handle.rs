@@ -11,6 +11,7 @@ use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::error::Error;
 use crate::heap::Owner;
 use crate::pressure::Reclaim;
+use crate::sga::io::closing;
 use crate::sga::io::support::{WriterThread, invalid};
 use crate::sizing::{Bounds, Role, Size, Sizes};
 use crate::units::{Bytes, KIB};
@@ -41,7 +42,7 @@ const CAPACITY_MIN: usize = 4 * KIB;
 /// durable: what reached the disk is unknown until the log is opened and read again.
 ///
 /// A clone is another handle. Dropping the last one commits all entries, ignoring any error, and
-/// drops the sink.
+/// drops the sink. If the sink is itself waiting for that drop, another thread does both soon afterwards.
 #[derive(Clone)]
 #[doc(alias = "LOG_BUFFER", alias = "redo log buffer", alias = "LGWR")]
 pub struct RedoBuffer(Arc<OpenLog>);
@@ -167,7 +168,8 @@ impl RedoBuffer {
     /// ```
     ///
     /// # Errors
-    /// If the entry is longer than 1 GiB, or the sink has failed.
+    /// If the entry is longer than 1 GiB, or the sink has failed. If the call would [wait for
+    /// itself](RedoSink#what-a-sink-may-do).
     #[inline]
     pub fn append(&self, entry: &[u8]) -> Result<u64, Error> {
         self.log().append(entry)
@@ -188,7 +190,7 @@ impl RedoBuffer {
     ///
     /// # Errors
     /// If that entry has not been appended. Also if the sink failed before the entry was durable, in which case
-    /// recovery may or may not find the entry.
+    /// recovery may or may not find the entry. If the call would [wait for itself](RedoSink#what-a-sink-may-do).
     #[doc(alias = "log file sync")]
     pub fn commit(&self, sequence: u64) -> Result<(), Error> {
         self.log().commit(sequence)
@@ -249,12 +251,9 @@ impl Drop for OpenLog {
         if self.writer.is_parents() {
             return;
         }
-        let log = &self.component.log;
-        log.stop();
-        self.writer.join();
-        // Whoever wants to know calls `flush` first.
-        drop(log.commit(log.last()));
-        log.close();
+        self.component.log.stop();
+        let (component, mut writer) = (self.component.clone(), self.writer.take());
+        closing::close(move || component.log.close().then(|| writer.join()).is_some());
     }
 }
 

@@ -15,10 +15,12 @@ use super::sink::{Batch, RedoSink};
 use crate::error::{Error, ErrorKind};
 use crate::heap;
 use crate::heap::{Owner, bookkeeping};
-use crate::sga::io::support::{call, invalid};
+use crate::sga::io::callee::Callee;
+use crate::sga::io::support::invalid;
+use crate::sga::waits::{self, Resource, Signal, ThreadKey};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use crate::sync::{Condvar, Mutex};
+use crate::sync::{Condvar, Hold, Mutex, MutexGuard};
 use crate::units::Bytes;
 
 /// The longest that an entry waits in a ring which is not filling.
@@ -29,16 +31,20 @@ pub(crate) struct Log {
     ring: Ring,
     /// The pending bytes at which an appender rouses the writer thread. It changes under the lock.
     rouse_at: AtomicUsize,
-    failed: AtomicBool,
+    /// Whether appenders must ask for a turn: during a resize, and after a failure.
+    diverted: AtomicBool,
     durable: AtomicU64,
     state: Mutex<LogState>,
-    turn_over: Condvar,
+    callee: Callee,
+    turn_over: Signal,
     roused: Condvar,
 }
 
 struct LogState {
     /// Whoever has taken it out has the turn.
     sink: Option<Box<dyn RedoSink>>,
+    /// The thread that took it out last.
+    drainer: ThreadKey,
     /// Why there are no more turns.
     failure: Option<Error>,
     /// Why nothing may be discarded.
@@ -65,16 +71,18 @@ impl Log {
         Ok(Self {
             ring: Ring::new(SharedBytes::new(owner, capacity)?, last),
             rouse_at: AtomicUsize::new(usize::MAX),
-            failed: AtomicBool::new(false),
+            diverted: AtomicBool::new(false),
             durable: AtomicU64::new(last),
             state: Mutex::new(LogState {
                 sink: Some(sink),
+                drainer: ThreadKey::current(),
                 failure: None,
                 needed: None,
                 stopped: false,
                 stats: RedoStats::default(),
             }),
-            turn_over: Condvar::new(),
+            callee: Callee::default(),
+            turn_over: Signal::new(),
             roused: Condvar::new(),
         })
     }
@@ -87,13 +95,18 @@ impl Log {
         self.durable.load(Acquire)
     }
 
+    /// Whether a commit of `sequence` needs the sink, and this thread is inside that.
+    pub(crate) fn would_reenter(&self, sequence: u64) -> bool {
+        self.callee.is_on_stack() && self.durable() < sequence
+    }
+
     pub(crate) fn stats(&self) -> RedoStats {
         RedoStats { size: self.ring.capacity(), ..self.state.lock().stats }
     }
 
     #[inline]
     pub(crate) fn append(&self, entry: &[u8]) -> Result<u64, Error> {
-        while self.ring.takes(entry) && !self.failed.load(Relaxed) {
+        while self.ring.takes(entry) && !self.diverted.load(Relaxed) {
             let drained = self.ring.drained();
             let Some((sequence, pending)) = self.ring.push(Frame::of(entry), entry) else {
                 self.make_room(drained)?;
@@ -181,12 +194,14 @@ impl Log {
             } else if let Some(sink) = state.sink.take() {
                 break sink;
             }
-            state = self.turn_over.wait(state);
+            state = self.await_turn(state)?;
         };
+        state.drainer = ThreadKey::current();
+        let hold = Hold::new();
         drop(state);
         let mut done = RedoStats::default();
         let action = "the redo log takes nothing more; open it again to recover. Its sink failed";
-        let outcome = call(action, || self.work(&mut *sink, job, &mut done));
+        let outcome = self.callee.call(action, || self.work(&mut *sink, job, &mut done));
 
         let mut state = self.state.lock();
         state.sink = Some(sink);
@@ -195,15 +210,29 @@ impl Log {
         state.stats.syncs += done.syncs;
         if let Err(failure) = &outcome {
             state.failure = Some(failure.clone());
-            self.failed.store(true, Relaxed);
+            self.diverted.store(true, Relaxed);
         }
         drop(state);
         self.turn_over.notify_all();
+        drop(hold);
         outcome?.map_err(|cause| bookkeeping(|| Error::io("cannot discard old redo", cause)))
+    }
+
+    /// Sleeps while a thread has the turn, unless that is this one or waits for it.
+    fn await_turn<'a>(&self, state: MutexGuard<'a, LogState>) -> Result<MutexGuard<'a, LogState>, Error> {
+        match self.turn_over.declare([Resource::Thread(state.drainer)]) {
+            Some(wait) => Ok(self.turn_over.sleep(state, wait)),
+            None => Err(waits::refuse(
+                "the redo buffer's sink is making this call or waiting for it, so the call would never end; break the \
+                 cycle, or call again later",
+            )),
+        }
     }
 
     /// The outer error is final. The inner one is that of a discard, which may be tried again.
     fn work(&self, sink: &mut dyn RedoSink, job: Job<'_>, done: &mut RedoStats) -> io::Result<io::Result<u64>> {
+        let (discard, syncs) =
+            (if let Job::Discard(through) = job { Some(through) } else { None }, matches!(job, Job::Sync));
         let write = |batch: Batch<'_>| {
             done.entries += batch.len() as u64;
             done.bytes += (batch.parts[0].len() + batch.parts[1].len()) as u64;
@@ -212,14 +241,19 @@ impl Log {
         // SAFETY: this thread has the turn, and there is none after a failure or a panic (RING-1).
         let last = unsafe {
             match job {
-                Job::Resize(bytes) => return self.ring.replace(bytes, write).map(Ok),
+                Job::Resize(bytes) => {
+                    self.diverted.store(true, Relaxed);
+                    let last = self.ring.replace(bytes, write)?;
+                    self.diverted.store(false, Relaxed);
+                    Ok(last)
+                }
                 Job::Bypass(frame, entry) => self.ring.drain(Some((frame, entry)), write),
                 _ => self.ring.drain(None, write),
             }
         }?;
-        if let Job::Discard(through) = job {
+        if let Some(through) = discard {
             return Ok(sink.discard(through).map(|()| last));
-        } else if let Job::Sync = job {
+        } else if syncs {
             sink.sync()?;
             done.syncs += 1;
             self.durable.store(last, Release);
@@ -257,16 +291,22 @@ impl Log {
         self.roused.notify_one();
     }
 
-    /// Drops the sink now, whoever else still looks at the log.
-    pub(super) fn close(&self) {
-        let closed = invalid("the redo buffer is closed");
+    /// Commits all entries and drops the sink, whoever else still looks at the log. False if a wait was refused.
+    pub(super) fn close(&self) -> bool {
+        // Whoever wants to know of a failure calls `flush` first.
+        drop(self.commit(self.last()));
+        if waits::was_refused() {
+            return false;
+        }
         let mut state = self.state.lock();
-        state.failure = Some(closed);
+        state.failure.get_or_insert_with(|| invalid("the redo buffer is closed"));
         while state.sink.is_none() {
-            state = self.turn_over.wait(state);
+            let Ok(later) = self.await_turn(state) else { return false };
+            state = later;
         }
         let sink = state.sink.take();
         drop(state);
         drop(sink);
+        true
     }
 }

@@ -189,39 +189,6 @@ impl Ring {
     pub(super) unsafe fn drain<E>(
         &self,
         bypass: Option<(Frame, &[u8])>,
-        write: impl FnMut(Batch<'_>) -> Result<(), E>,
-    ) -> Result<u64, E> {
-        // SAFETY: the caller's promise, and the latches are passed (RING-1, RING-3).
-        unsafe { self.hand_over(bypass, || self.latches.iter().for_each(|latch| drop(latch.0.lock())), write) }
-    }
-
-    /// Drains the ring with the appenders held off, and goes on in `bytes`.
-    ///
-    /// # Safety
-    /// As for [`Ring::drain`], which this counts as.
-    pub(super) unsafe fn replace<E>(
-        &self,
-        bytes: SharedBytes,
-        write: impl FnMut(Batch<'_>) -> Result<(), E>,
-    ) -> Result<u64, E> {
-        assert!(bytes.len() <= CAPACITY_MAX);
-        let _latches: Vec<_> = self.latches.iter().map(|latch| latch.0.lock()).collect();
-        // SAFETY: the caller's promise, and no appender holds a latch (RING-3).
-        let last = unsafe { self.hand_over(None, || (), write) }?;
-        self.head.0.store(last << 32, Release);
-        self.tail.store(last << 32, Release);
-        self.capacity.store(bytes.len(), Relaxed);
-        // SAFETY: this is the drainer, and it holds every latch (RING-5).
-        self.bytes.with_mut(|old| unsafe { *old = bytes });
-        Ok(last)
-    }
-
-    /// # Safety
-    /// As for [`Ring::drain`]. When `settle` returns, all who held a latch before must have left it.
-    unsafe fn hand_over<E>(
-        &self,
-        bypass: Option<(Frame, &[u8])>,
-        settle: impl FnOnce(),
         mut write: impl FnMut(Batch<'_>) -> Result<(), E>,
     ) -> Result<u64, E> {
         let (tail, drained) = (RingPosition(self.tail.load(Relaxed)), self.drained.load(Relaxed));
@@ -231,7 +198,7 @@ impl Ring {
         });
         let mut last = head.sequence(drained);
         if head != tail {
-            settle();
+            self.latches.iter().for_each(|latch| drop(latch.0.lock()));
             let ranges = match head.shares_lap(tail) {
                 true => [tail.offset()..head.offset(), 0..0],
                 false => [tail.offset()..self.lap_end.load(Relaxed), 0..head.offset()],
@@ -247,6 +214,33 @@ impl Ring {
         }
         self.drained.store(last, Release);
         self.tail.store(head.0, Release);
+        Ok(last)
+    }
+
+    /// Drains the ring until it stays empty, and goes on in `bytes`. The caller should keep appenders away. `write`
+    /// runs under no latch, because it may wait for a thread that is appending.
+    ///
+    /// # Safety
+    /// As for [`Ring::drain`], which this counts as.
+    pub(super) unsafe fn replace<E>(
+        &self,
+        bytes: SharedBytes,
+        mut write: impl FnMut(Batch<'_>) -> Result<(), E>,
+    ) -> Result<u64, E> {
+        assert!(bytes.len() <= CAPACITY_MAX);
+        let (last, _latches) = loop {
+            // SAFETY: the caller's promise.
+            let last = unsafe { self.drain(None, &mut write) }?;
+            let latches: Vec<_> = self.latches.iter().map(|latch| latch.0.lock()).collect();
+            if self.head.0.load(Acquire) == self.tail.load(Relaxed) {
+                break (last, latches);
+            }
+        };
+        self.head.0.store(last << 32, Release);
+        self.tail.store(last << 32, Release);
+        self.capacity.store(bytes.len(), Relaxed);
+        // SAFETY: this is the drainer, and it holds every latch (RING-5).
+        self.bytes.with_mut(|old| unsafe { *old = bytes });
         Ok(last)
     }
 }

@@ -8,8 +8,13 @@ use super::format::{FRAME, field};
 /// is one.
 ///
 /// Calls come one at a time, from the writer thread or from a thread that would otherwise wait for
-/// it. After `write` or `sync` has failed, or any call has panicked, there are no more. A sink must
-/// not use its own redo buffer.
+/// it. After `write` or `sync` has failed, or any call has panicked, there are no more.
+///
+/// # What a sink may do
+/// A sink may use any cache, pool, work area, block file or other redo buffer. A call that would wait for the sink
+/// itself fails with [`ErrorKind::InvalidState`](crate::ErrorKind::InvalidState), and changes nothing. Examples are a
+/// commit of its own redo buffer, an append that finds no room there, and a commit of another whose sink is waiting for
+/// this one. If the sink returns that error, it ends the redo buffer as any other does.
 ///
 /// ```
 /// use granule::storage::{Batch, RedoSink};

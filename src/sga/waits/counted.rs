@@ -16,15 +16,19 @@ fn with_list<R: Default>(work: impl FnOnce(&mut Vec<Link>) -> R) -> R {
 }
 
 #[cold]
-pub(super) fn add(link: Link) {
+pub(in crate::sga) fn add(link: Link) {
     with_list(|list| list.push(link));
 }
 
 #[cold]
-pub(super) fn remove(link: Link) {
+pub(in crate::sga) fn remove(link: Link) {
     with_list(|list| list.iter().rposition(|&other| other == link).map(|at| list.swap_remove(at)));
 }
 
-pub(super) fn contains(link: Link) -> bool {
+pub(super) fn all() -> Vec<Link> {
+    with_list(|list| list.clone())
+}
+
+pub(in crate::sga) fn contains(link: Link) -> bool {
     with_list(|list| list.contains(&link))
 }
