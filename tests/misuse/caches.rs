@@ -11,22 +11,8 @@ use std::{future, mem, thread};
 
 use granule::{Cache, CacheEntry, Config, Error, ErrorKind, Instance, KIB, MIB, Pinned};
 
+use crate::hooks::OnDrop;
 use crate::{tenant, without_hanging};
-
-/// Runs a closure when it is dropped.
-struct OnDrop(Box<dyn Fn() + Send + Sync>);
-
-impl OnDrop {
-    fn new(work: impl Fn() + Send + Sync + 'static) -> Self {
-        Self(Box::new(work))
-    }
-}
-
-impl Drop for OnDrop {
-    fn drop(&mut self) {
-        self.0();
-    }
-}
 
 #[test]
 fn a_drop_may_ask_for_the_key_whose_miss_evicts_it() {

@@ -4,8 +4,13 @@
 mod common;
 
 mod caches;
+mod drops;
 mod handles;
+mod hooks;
+mod panics;
+mod sinks;
 mod storage;
+mod stores;
 
 use std::time::Duration;
 
@@ -17,6 +22,13 @@ static ALLOC: Granule = Granule::new();
 /// An instance whose figures no other test moves.
 fn tenant() -> Instance {
     Instance::new(Config::new()).unwrap()
+}
+
+/// Runs a scenario that might hang in two processes: one with the background thread, and one without.
+fn with_and_without_background(scenario: impl Fn()) {
+    for switch in ["on", "off"] {
+        common::Process::new().env("GRANULE_BACKGROUND", switch).run(&scenario);
+    }
 }
 
 /// Runs a short scenario that might hang, in a process of its own.
