@@ -1,5 +1,6 @@
 //! Pins against eviction and resizing, and loads against each other and against invalidation.
 
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -107,4 +108,33 @@ fn of_two_loaders_one_runs_unless_it_fails() {
     }
     check(2, || race(false));
     check(2, || race(true));
+}
+
+/// A key whose hash is that of every other.
+#[derive(Clone, PartialEq, Eq)]
+struct Colliding(u8);
+
+impl Hash for Colliding {
+    fn hash<H: Hasher>(&self, _: &mut H) {}
+}
+
+/// The load's node may enter the index after the other thread has compared keys, and before that has the lock.
+#[test]
+fn an_insertion_and_an_invalidation_race_with_a_load_that_has_the_same_hash() {
+    fn race(loaded: u8) {
+        let fixture = Fixture::new();
+        let cache: Cache<Colliding, u8> =
+            fixture.areas.sga.cache("").max_size(100_000).weigher(|_, _| 0).open().unwrap();
+        let shared = cache.clone();
+        let loader = spawn(move || drop(shared.get_or_insert_with(&Colliding(loaded), || 0).unwrap()));
+        cache.insert(Colliding(1), 7).unwrap();
+        assert_eq!(cache.get(&Colliding(1)).as_deref(), Some(&7));
+        assert!(cache.invalidate(&Colliding(1)));
+        loader.join().unwrap();
+        let left = cache.get(&Colliding(loaded)).as_deref().copied();
+        assert!(left == Some(0) || left.is_none() && loaded == 1);
+        assert_eq!(cache.len(), usize::from(left.is_some()));
+    }
+    check(2, || race(1));
+    check(2, || race(2));
 }
