@@ -38,6 +38,13 @@ fn reserve(limit: usize) -> usize {
     RESERVE_MAX.min(limit / RESERVE_PART)
 }
 
+impl AccountSlot {
+    /// The part of the limit that an ordinary request can have.
+    pub(crate) fn usable_limit(&self) -> usize {
+        self.limit() - if self.is_process() { reserve(self.limit()) } else { 0 }
+    }
+}
+
 /// Charges the process, within its limit. `last` says that a refusal will reach the program.
 #[inline]
 pub(crate) fn admit(bytes: usize, need: Need, last: bool) -> Result<(), Refusal> {

@@ -98,6 +98,11 @@ impl<T> RecordLock<T> {
         bookkeeping(|| work(&mut self.0.lock()))
     }
 
+    /// `None` if another thread has the lock.
+    pub(crate) fn try_with<R>(&self, work: impl FnOnce(&mut T) -> R) -> Option<R> {
+        bookkeeping(|| self.0.try_lock().map(|mut records| work(&mut records)))
+    }
+
     pub(crate) fn is_locked(&self) -> bool {
         self.0.try_lock().is_none()
     }

@@ -94,7 +94,7 @@ pub(super) fn obtain<T>(
 ) -> Result<T, Refusal> {
     admit(bytes, need)?;
     note_turnover(local, bytes);
-    reuse(bytes, &claim).map_or_else(|| grow(bytes, &claim), Ok)
+    reuse(bytes, &claim).map_or_else(|| grow(bytes, need, &claim), Ok)
 }
 
 /// It takes two sweeps to find a thread idle. Sweeping while dirty memory lasts gets both done
@@ -115,28 +115,30 @@ fn reuse<T>(bytes: usize, claim: &impl Fn(Search) -> Option<T>) -> Option<T> {
 }
 
 /// Takes new memory for bytes that were admitted.
-fn grow<T>(bytes: usize, claim: &impl Fn(Search) -> Option<T>) -> Result<T, Refusal> {
+fn grow<T>(bytes: usize, need: Need, claim: &impl Fn(Search) -> Option<T>) -> Result<T, Refusal> {
     let reused = sweep_before_growth(bytes).then(|| reuse(bytes, claim)).flatten();
-    let claimed = reused.or_else(|| claim(Search::Any)).or_else(|| insist(bytes, claim));
-    match claimed {
-        Some(_) => reservoir::make_room(),
-        None => budget::discharge(bytes),
-    }
-    claimed.ok_or(Refusal::system(bytes))
+    let claimed = reused.or_else(|| claim(Search::Any)).map_or_else(|| insist(bytes, need, claim), Ok)?;
+    reservoir::make_room();
+    Ok(claimed)
 }
 
 /// The system has refused. This returns all free memory, and then has the caches give way for as long as they can.
+///
+/// The bytes are not charged meanwhile, or the caches would give way for the target even if the request is hopeless.
 #[cold]
-fn insist<T>(bytes: usize, claim: &impl Fn(Search) -> Option<T>) -> Option<T> {
-    let mut hopeful = true;
+fn insist<T>(bytes: usize, need: Need, claim: &impl Fn(Search) -> Option<T>) -> Result<T, Refusal> {
+    let (mut hopeful, mut first) = (true, true);
     loop {
-        trim();
-        if let claimed @ Some(_) = claim(Search::Any) {
-            return claimed;
-        } else if !hopeful {
-            return None;
+        budget::discharge(bytes);
+        if !hopeful {
+            return Err(Refusal::system(bytes));
         }
-        hopeful = upcalls::wait_for_room(Refusal::system(bytes));
+        hopeful = std::mem::take(&mut first) || upcalls::wait_for_room(Refusal::system(bytes));
+        trim();
+        admit(bytes, need)?;
+        if let Some(claimed) = claim(Search::Any) {
+            return Ok(claimed);
+        }
     }
 }
 
@@ -172,8 +174,9 @@ pub(super) fn blocks(local: &Local, class: Class, taker: Taker, slots: &mut [Bin
     }
     let claim = |source| reservoir::claim(bytes, SLICE, mark, Tag::NONE, source);
     note_turnover(local, bytes);
+    // A thread waits at the target before it claims the page: a crowd's pages would be resident all the while.
     // Blocks of other shards share cache lines with other threads, so a dirty page is better than a few.
-    let page = match budget::admit(bytes, Need::SmallBlocks, false) {
+    let page = match budget::admit(bytes, Need::SmallBlocks, false).inspect(|()| upcalls::wait_if_pressed()) {
         Ok(()) => match reuse(bytes, &claim) {
             Some(page) => Ok(page),
             None => match depot::take_surplus(class, taker, Surplus::Some, slots) {
@@ -181,7 +184,7 @@ pub(super) fn blocks(local: &Local, class: Class, taker: Taker, slots: &mut [Bin
                     budget::discharge(bytes);
                     return Ok(count);
                 }
-                None => grow(bytes, &claim),
+                None => grow(bytes, Need::SmallBlocks, &claim),
             },
         },
         Err(_) => match scavenge(class, taker, slots) {

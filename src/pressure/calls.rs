@@ -8,40 +8,40 @@ use std::time::{Duration, Instant};
 use super::donors::{self, DonorQueue, Reclaim};
 use super::seats::{Wish, seats};
 use super::worth::Worth;
-use super::{dropping, errands, kernel, patience, rounds};
+use super::{ceiling, dropping, errands, kernel, patience, rounds};
 use crate::budget::alert::{self, Debt};
 use crate::budget::{self, Account, AccountSlot, Refusal, Tag};
 use crate::error::{contained, with_reserve};
 use crate::heap::{self, Upcalls, bookkeeping};
-use crate::reservoir::REGION;
+use crate::os;
+
 use crate::sync::Hold;
 use crate::units::KIB;
-use crate::{config, os};
 
 /// A thread may owe this much without waiting, so that an ordinary request never does.
 const GRACE_MIN: usize = 128 * KIB;
-/// Hundreds of threads could pass the target by a lot with that much each. So once an account is this many margins over
-/// it, they share as many margins of grace.
+/// Hundreds of threads could pass the target by a lot with that much each. So once an account is a margin over it,
+/// they share this many margins of grace.
 const CROWD_MARGINS: usize = 2;
 /// Beyond that it may owe this part of the room up to one margin over the target. Many growing threads so run out of
 /// grace before they pass that line by much.
 const GRACE_PART: usize = 4;
 /// A waiter pays back this part more than it has taken, so that an account which is over its target comes down.
 const INTEREST_PART: usize = 4;
-/// When the system refuses, the caches give up a region, or this part of a total that is small beside one.
-const RETREAT_PART: usize = 8;
 /// How long a thread sleeps when every seat is taken.
 const SEAT_RETRY: Duration = Duration::from_millis(1);
 /// Instances take memory from each other this often at most.
 const COMPETE_EVERY: Duration = Duration::from_millis(10);
 
+/// Whether [`compete`] has an errand waiting.
+static COMPETING: AtomicBool = AtomicBool::new(false);
+
 static UPCALLS: Upcalls = Upcalls { wait_for_target, wait_for_room, background_turn };
 
 /// Has `donor` give way while `account` or the process is over its target.
 pub(crate) fn watch(account: &Account, donor: Weak<dyn Reclaim>) {
-    // The allocator will take these locks, and their first use must be outside it.
+    // The allocator will take this lock, and its first use must be outside it.
     drop(seats());
-    kernel::prepare();
     heap::connect(&UPCALLS);
     donors::enrol(account, donor);
     for slot in [account, budget::process()] {
@@ -53,7 +53,12 @@ pub(crate) fn watch(account: &Account, donor: Weak<dyn Reclaim>) {
 }
 
 fn background_turn() -> Option<Instant> {
-    patience::begin_turn();
+    if patience::begin_turn() {
+        // A `fork` may have cut an errand short before it could clear its flag or schedule the next one.
+        COMPETING.store(false, Relaxed);
+        kernel::follow_again();
+    }
+
     let run_errand = || _ = errands::run_one();
     contained(|| with_reserve(|| rounds::run(false, run_errand)));
     errands::run_one()
@@ -70,7 +75,7 @@ fn wait(wish: Wish) -> bool {
         let taken = seats().take(wish);
         match taken {
             Some(seat) => break seat,
-            None if patience::may_wait() => std::thread::sleep(SEAT_RETRY),
+            None if patience::may_wait_for_room() => std::thread::sleep(SEAT_RETRY),
             None => return false,
         }
     };
@@ -83,7 +88,7 @@ fn grace(account: &AccountSlot, level: usize) -> usize {
     let (margin, crowd) = (account.margin(), CROWD_MARGINS * account.margin());
     match level.saturating_sub(account.allowed()) {
         0 => usize::MAX,
-        excess if excess <= crowd => (margin.saturating_sub(excess) / GRACE_PART).max(GRACE_MIN),
+        excess if excess <= margin => (margin.saturating_sub(excess) / GRACE_PART).max(GRACE_MIN),
         _ => (crowd / heap::threads().max(1)).min(GRACE_MIN),
     }
 }
@@ -101,32 +106,29 @@ fn wait_for_target() {
             && bytes > grace(account, seats().level(account))
         {
             debt.clear();
-            wait(Wish { account, owed: bytes.saturating_add(bytes / INTEREST_PART), untouched: Some(untouched) });
+            let owed = bytes.saturating_add(bytes / INTEREST_PART);
+            wait(Wish { account, owed, untouched: Some(untouched), refused: 0 });
         }
     }
 }
 
 fn wait_for_room(refusal: Refusal) -> bool {
     let (account, requested) = (refusal.by.slot(), refusal.requested);
-    let before = account.total();
+
     if heap::is_background() || !has_background() {
         return false;
     } else if refusal.by == Tag::NONE {
-        // The request is in the total by now. The system gives and takes address space in whole regions.
-        if requested > config::available(&heap::startup().memory).0 {
-            return false;
-        }
-        kernel::note_refusal(before.saturating_sub(REGION.min(before / RETREAT_PART)));
+        ceiling::note_refusal(requested);
     } else if !alert::want(refusal) {
         return false;
     }
-    if !patience::may_wait() {
+    if !patience::may_wait_for_room() {
         rounds::ask();
         return false;
     }
-    let freed = rounds::freed();
+    let (relief, refused) = (rounds::relief(), if refusal.by == Tag::NONE { 0 } else { requested });
     let owed = requested.saturating_mul(2).saturating_add(account.margin());
-    wait(Wish { account, owed, untouched: None }) && rounds::freed() != freed
+    wait(Wish { account, owed, untouched: None, refused }) && rounds::relief() != relief
 }
 
 /// Gets an account back under its target before it returns, as far as the donors can.
@@ -141,6 +143,7 @@ pub(crate) fn request_relief(account: &'static AccountSlot) {
             account,
             owed: account.total().saturating_sub(account.fill_line()).saturating_mul(2),
             untouched: None,
+            refused: 0,
         });
     } else {
         rounds::ask();
@@ -195,13 +198,12 @@ pub(crate) fn delegate(work: impl FnOnce() + Send + 'static) {
 /// Called by a donor that lacks `bytes` because the process is full. If other instances have much less use for their
 /// memory, the background thread takes it from them, and then calls `granted`.
 pub(crate) fn compete<T: Reclaim + 'static>(asker: &Arc<T>, bytes: usize, granted: fn(&T)) {
-    static PENDING: AtomicBool = AtomicBool::new(false);
-    if PENDING.load(Relaxed) || PENDING.swap(true, Relaxed) {
+    if COMPETING.load(Relaxed) || COMPETING.swap(true, Relaxed) {
         return;
     }
     let asker = Arc::downgrade(asker);
     errands::schedule(Instant::now() + COMPETE_EVERY, move || {
-        PENDING.store(false, Relaxed);
+        COMPETING.store(false, Relaxed);
         let Some(asker) = asker.upgrade() else { return };
         let (mut others, mine, shed) = (DonorQueue::of(Tag::PROCESS), asker.worth().min(Worth::FULL), alert::shed());
         while let lacking @ 1.. = bytes.saturating_sub(alert::shed().wrapping_sub(shed))

@@ -21,6 +21,11 @@ pub(crate) trait Reclaim: Send + Sync {
     /// About how many bytes it could give back now. This runs no user's code.
     fn reclaimable(&self) -> usize;
 
+    /// Whether it may have anything to give back. This takes no lock that a forked child could find held.
+    fn has_stock(&self) -> bool {
+        self.reclaimable() != 0
+    }
+
     /// How much use it has for the first bytes that it would give back. This runs no user's code.
     fn worth(&self) -> Worth {
         Worth::LAST_RESORT
@@ -72,9 +77,9 @@ pub(crate) fn reclaimable(account: Tag) -> usize {
     donors_of(account).iter().map(offer).fold(0, usize::saturating_add)
 }
 
-/// Whether anything in the process could give memory back.
-pub(super) fn any_reclaimable() -> bool {
-    donors_of(Tag::PROCESS).iter().any(|donor| offer(donor) != 0)
+/// Whether anything in the process may have memory to give back.
+pub(super) fn any_has_stock() -> bool {
+    donors_of(Tag::PROCESS).iter().filter_map(Weak::upgrade).any(|donor| donor.has_stock())
 }
 
 /// The donors of one account, with the one that has least use for its memory first, and of equals the largest.

@@ -11,7 +11,7 @@ use super::errands;
 use super::patience::note_dropping;
 use crate::error::{FirstPanic, contained};
 use crate::heap::{self, RecordLock, bookkeeping};
-use crate::sync::{Hold, global, per_thread};
+use crate::sync::{Hold, LocklessHold, global, per_thread};
 
 type DropJob = Box<dyn FnOnce() + Send>;
 
@@ -47,13 +47,13 @@ struct LeftJobs {
 }
 
 /// The right to drop a user's values on this thread.
-pub(crate) struct Dropping(Hold);
+pub(crate) struct Dropping(LocklessHold);
 
 impl Dropping {
     /// `None` if the thread has a hold. The caller then uses [`defer`].
     #[inline]
     pub(crate) fn begin() -> Option<Self> {
-        (!Hold::any()).then(|| Self(Hold::new()))
+        (!Hold::any()).then(|| Self(LocklessHold::new()))
     }
 
     /// Runs `work`, and then what that has deferred. A panic skips nothing, and goes on afterwards.

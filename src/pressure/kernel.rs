@@ -3,13 +3,13 @@
 //! The kernel gives no warning when C's `malloc` or a stack grows, so the background thread has to look. It looks only
 //! while something could give memory back, and the more often the nearer the process is to its target.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use super::fork_lock::fork_lock;
-use super::{donors, errands, rounds};
-use crate::budget::{self, NO_LIMIT, alert};
+use super::{ceiling, donors, errands, rounds};
+use crate::budget::{self, alert};
 use crate::units::MIB;
 use crate::{config, os, reservoir};
 
@@ -19,11 +19,15 @@ const PAUSE_MIN: Duration = Duration::from_millis(10);
 const PAUSE_MAX: Duration = Duration::from_secs(1);
 /// A fall that the kernel's figure does not show is believed over about this time.
 const DOUBT: Duration = Duration::from_secs(4);
-/// How long a refusal by the system keeps the caches from growing back.
-const CEILING_LASTS: Duration = Duration::from_secs(60);
+/// After a round that could free nothing more, the next one that no growth calls for comes after this many times as
+/// long as the vain search took, or after [`RETRY_MAX`].
+const RETRY_TIMES: u32 = 200;
+const RETRY_MAX: Duration = Duration::from_secs(30);
 
 /// Whether a look is scheduled.
 static FOLLOWING: AtomicBool = AtomicBool::new(false);
+/// The number of the look that was scheduled last. An earlier one does nothing.
+static LOOKS: AtomicUsize = AtomicUsize::new(0);
 
 /// The figures of one moment.
 #[derive(Clone, Copy)]
@@ -35,19 +39,8 @@ struct Reading {
     heap: usize,
 }
 
-struct Watch {
-    last: Option<Reading>,
-    /// The total that the system has refused, and when.
-    ceiling: Option<(usize, Instant)>,
-}
-
 fork_lock! {
-    fn watch() -> Watch = Watch { last: None, ceiling: None };
-}
-
-/// Registers what [`note_refusal`] needs, which the allocator could not.
-pub(super) fn prepare() {
-    drop(watch());
+    fn last_reading() -> Option<Reading> = None;
 }
 
 /// What the rest of the container holds, as far as that counts against the target. `own` is this process's part.
@@ -88,48 +81,57 @@ impl Reading {
 
 /// Reads the kernel's figure, unless that was done a moment ago.
 pub(crate) fn look() {
-    if cfg!(granule_loom) || watch().last.is_some_and(|last| last.at.elapsed() < PAUSE_MIN / 2) {
+    if cfg!(granule_loom) || last_reading().is_some_and(|last| last.at.elapsed() < PAUSE_MIN / 2) {
         return;
     }
-    let (reading, mut watch) = (Reading::take(), watch());
-    if watch.ceiling.take_if(|(_, since)| since.elapsed() >= CEILING_LASTS).is_some() {
-        alert::set_system_ceiling(NO_LIMIT);
+    ceiling::expire();
+    let (reading, mut last) = (Reading::take(), last_reading());
+    if let Some(reading) = reading.filter(|reading| last.is_none_or(|last| last.at < reading.at)) {
+        let (before, margin) = (budget::unaccounted(), budget::process().margin());
+        let last = last.replace(reading).filter(|last| reading.at - last.at < DOUBT);
+        alert::set_unaccounted(last.map_or(reading.beyond(), |last| reading.estimate(last, before, margin)));
     }
-    if let Some(reading) = reading.filter(|reading| watch.last.is_none_or(|last| last.at < reading.at)) {
-        let last = watch.last.replace(reading).filter(|last| reading.at - last.at < DOUBT).unwrap_or(reading);
-        alert::set_unaccounted(reading.estimate(last, budget::unaccounted(), budget::process().margin()));
-    }
-}
-
-/// Notes that the system would not let the process's total reach `total`.
-pub(super) fn note_refusal(total: usize) {
-    let mut watch = watch();
-    let total = watch.ceiling.map_or(total, |(known, _)| known.min(total));
-    watch.ceiling = Some((total, Instant::now()));
-    alert::set_system_ceiling(total);
 }
 
 /// Has the background thread keep looking, because the caller now has memory that it could give back.
 #[inline]
 pub(crate) fn follow_kernel() {
     if !FOLLOWING.load(Relaxed) && !FOLLOWING.swap(true, SeqCst) {
-        errands::schedule(Instant::now(), poll);
+        schedule_look(Duration::ZERO);
     }
 }
 
+/// Replaces the look that is scheduled, in case it was lost.
+pub(super) fn follow_again() {
+    if LOOKS.load(Relaxed) != 0 {
+        schedule_look(Duration::ZERO);
+    }
+}
+
+fn schedule_look(pause: Duration) {
+    let number = LOOKS.fetch_add(1, Relaxed).wrapping_add(1);
+    errands::schedule(Instant::now() + pause, move || {
+        if LOOKS.load(Relaxed) == number {
+            poll();
+        }
+    });
+}
+
+/// An idle process runs this too, so it takes no lock that a forked child could find held.
 fn poll() {
     look();
     let process = budget::process();
-    if process.total() > process.wake_line() {
+    let is_rested = |(ended, took): (Instant, Duration)| ended.elapsed() >= (took * RETRY_TIMES).min(RETRY_MAX);
+    if process.total() > process.wake_line() && (process.is_alert() || rounds::last_in_vain().is_none_or(is_rested)) {
         rounds::ask();
     }
     reservoir::make_room();
     // A caller of `follow_kernel` either sees this store, or has its memory counted below.
     FOLLOWING.store(false, SeqCst);
-    if donors::any_reclaimable() && !FOLLOWING.swap(true, SeqCst) {
+    if donors::any_has_stock() && !FOLLOWING.swap(true, SeqCst) {
         let room = process.allowed().saturating_add(2 * process.margin()).saturating_sub(process.total());
         let pause = Duration::from_secs_f64((room as f64 / GROWTH_FEARED).min(PAUSE_MAX.as_secs_f64()));
-        errands::schedule(Instant::now() + pause.max(PAUSE_MIN), poll);
+        schedule_look(pause.max(PAUSE_MIN));
     }
 }
 

@@ -8,6 +8,7 @@
 //! |---|---|
 //! | `calls` | What the allocator and the components call |
 //! | `kernel` | Following what the process holds outside its accounts |
+//! | `ceiling` | The total past which the system has refused memory |
 //! | `rounds` | One round of relief for each account that needs it |
 //! | `seats`, `patience` | The threads that wait, and telling a stuck reclaimer from a slow one |
 //! | `dropping` | Where a user's values may be dropped |
@@ -15,6 +16,7 @@
 //! | `donors`, `worth` | Who can give memory back, and how much use they have for it |
 
 mod calls;
+mod ceiling;
 mod donors;
 mod dropping;
 mod errands;

@@ -30,11 +30,12 @@ static IN_A_DROP: AtomicBool = AtomicBool::new(false);
 /// The system's number for the background thread, or 0 until that has started.
 static THREAD: AtomicU32 = AtomicU32::new(0);
 
-/// The background thread calls this at the start of each turn.
-pub(super) fn begin_turn() {
-    THREAD.store(os::thread_id(), Relaxed);
+/// The background thread calls this at the start of each turn. It returns whether this is that thread's first.
+pub(super) fn begin_turn() -> bool {
     IN_A_DROP.store(false, Relaxed);
     note_progress();
+    let thread = os::thread_id();
+    THREAD.swap(thread, Relaxed) != thread
 }
 
 /// Tells the waiters that this thread is getting on, if it is the background thread.
@@ -54,7 +55,12 @@ pub(super) fn note_dropping(dropping: bool) {
 
 /// Whether this thread may wait for the background thread.
 pub(super) fn may_wait() -> bool {
-    !Hold::any() && !is_background() && PROGRESS.load(Relaxed) != STALLED.load(Relaxed)
+    !Hold::any() && may_wait_for_room()
+}
+
+/// The same for a thread that would be refused memory otherwise.
+pub(super) fn may_wait_for_room() -> bool {
+    !Hold::any_lock() && !is_background() && PROGRESS.load(Relaxed) != STALLED.load(Relaxed)
 }
 
 /// Sleeps until the background thread changes `word` from `value`. False if that thread is stuck, or gone.
@@ -64,7 +70,7 @@ pub(super) fn wait_while(word: &AtomicU32, value: u32, runs: impl Fn() -> bool) 
         os::wait_for_change(word, value, LOOK_EVERY);
         if word.load(Acquire) != value {
             return true;
-        } else if !may_wait() || !runs() {
+        } else if !may_wait_for_room() || !runs() {
             return false;
         } else if progress != PROGRESS.load(Relaxed) {
             (progress, asleep, cpu) = (PROGRESS.load(Relaxed), 0, None);

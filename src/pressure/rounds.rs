@@ -3,10 +3,14 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
+use std::time::{Duration, Instant};
+
+use super::ceiling;
 use super::donors::{self, DonorQueue};
+use super::fork_lock::fork_lock;
 use super::patience::note_progress;
 use super::seats::seats;
-use crate::budget::{self, AccountSlot, Tag, alert};
+use crate::budget::{self, AccountSlot, NO_LIMIT, Tag, alert};
 use crate::heap::{self, bookkeeping};
 use crate::reservoir;
 use crate::units::MIB;
@@ -19,11 +23,20 @@ const BACK_OFF_MIN: usize = MIB;
 /// Whether some account may need a round that has not begun.
 static ASKED: AtomicBool = AtomicBool::new(false);
 
-/// Changes whenever a round frees something.
-static FREED: AtomicUsize = AtomicUsize::new(0);
+/// Changes whenever a round frees something, or ends with room for a refused request.
+static RELIEF: AtomicUsize = AtomicUsize::new(0);
 
-pub(super) fn freed() -> usize {
-    FREED.load(Relaxed)
+pub(super) fn relief() -> usize {
+    RELIEF.load(Relaxed)
+}
+
+fork_lock! {
+    fn in_vain() -> Option<(Instant, Duration)> = None;
+}
+
+/// If the process's last round could not reach its line: when it ended, and how long it had by then freed nothing.
+pub(super) fn last_in_vain() -> Option<(Instant, Duration)> {
+    *in_vain()
 }
 
 /// Has the background thread look for accounts that need a round.
@@ -46,6 +59,10 @@ struct Round {
     fresh: bool,
     /// The room that a refused request needs under the fill line.
     wanted: usize,
+    /// The total that leaves room for a request which the system has refused.
+    cap: usize,
+    /// When it began, or last freed something.
+    fruitful: Instant,
 }
 
 impl Round {
@@ -54,20 +71,31 @@ impl Round {
             // Free blocks that the threads keep come before anything that is evicted.
             heap::flush();
         }
-        Self { account: tag.slot(), tag, donors: DonorQueue::of(tag), fresh: true, wanted: 0 }
+        Self {
+            account: tag.slot(),
+            tag,
+            donors: DonorQueue::of(tag),
+            fresh: true,
+            wanted: 0,
+            cap: NO_LIMIT,
+            fruitful: Instant::now(),
+        }
     }
 
     /// Takes one step. False if the round is over.
     fn step(&mut self) -> bool {
         let (account, newest) = (self.account, seats().newest());
-        // A request that would fail even with everything gone evicts nothing.
-        let wanted = account.take_wanted();
-        if wanted > self.wanted
-            && account.total().saturating_sub(self.donors.reclaimable()).saturating_add(wanted) <= account.limit()
+        if self.tag == Tag::PROCESS
+            && let Some(total) = ceiling::heed(self.donors.reclaimable())
         {
-            self.wanted = wanted;
+            self.cap = self.cap.min(total.saturating_sub(account.margin()));
         }
-        let room = account.limit().saturating_sub(account.margin()).saturating_sub(self.wanted);
+        // A request that would fail even with everything gone evicts nothing.
+        let most = account.usable_limit().saturating_sub(account.total().saturating_sub(self.donors.reclaimable()));
+        let unseated = Some(account.take_wanted()).filter(|&bytes| bytes <= most).unwrap_or(0);
+        self.wanted = self.wanted.max(unseated).max(seats().largest_refused(account, most));
+        let room = account.limit().saturating_sub(account.margin()).min(account.usable_limit());
+        let room = room.saturating_sub(self.wanted).min(self.cap);
         let excess = account.total().saturating_sub(account.fill_line().min(room));
         if excess != 0 && self.tag.is_live() && self.reclaim(excess) {
             return true;
@@ -77,6 +105,11 @@ impl Round {
         if self.tag.is_live() {
             account.set_alert(if excess != 0 && total > line { backed_off } else { line });
         }
+        if self.tag == Tag::PROCESS {
+            *in_vain() = (excess != 0).then(|| (Instant::now(), self.fruitful.elapsed()));
+        }
+        // Another thread may take that room first, and the waiter must then try again.
+        RELIEF.fetch_add(usize::from(self.wanted != 0 && excess == 0), Relaxed);
         seats().dismiss_all(account, newest);
         false
     }
@@ -89,8 +122,10 @@ impl Round {
             self.donors = DonorQueue::of(self.tag);
             return !std::mem::replace(&mut self.fresh, true);
         };
-        self.fresh &= freed == 0;
-        FREED.fetch_add(freed, Relaxed);
+        if freed != 0 {
+            (self.fresh, self.fruitful) = (false, Instant::now());
+        }
+        RELIEF.fetch_add(freed, Relaxed);
         heap::flush_own();
         reservoir::make_room();
         note_progress();

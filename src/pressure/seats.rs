@@ -22,6 +22,8 @@ pub(super) struct Wish {
     /// The part of the account's total that it will not write to while it waits. With that, it also goes on once
     /// there is room for these bytes beside all that the other threads can write to.
     pub(super) untouched: Option<usize>,
+    /// The size of its request that the account's limit has refused, or 0.
+    pub(super) refused: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -73,6 +75,11 @@ impl Seats {
     /// The account's total, less the blocks that its waiters have not received yet.
     pub(super) fn level(&self, account: &AccountSlot) -> usize {
         self.of(account).filter_map(|wish| wish.untouched).fold(account.total(), usize::saturating_sub)
+    }
+
+    /// The largest request of at most `most` bytes that a waiter was refused, or 0.
+    pub(super) fn largest_refused(&self, account: &AccountSlot, most: usize) -> usize {
+        self.of(account).map(|wish| wish.refused).filter(|&bytes| bytes <= most).max().unwrap_or(0)
     }
 
     /// The ticket of the newest waiter.

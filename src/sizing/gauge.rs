@@ -61,6 +61,13 @@ impl Gauge {
         self.reclaim.as_ref()?.upgrade()
     }
 
+    pub(super) fn has_stock(&self) -> bool {
+        match self.role {
+            Role::WorkAreas => self.used() != 0,
+            _ => self.reclaimer().is_some_and(|one| one.has_stock()),
+        }
+    }
+
     pub(super) fn survey(&self) {
         let (bytes, worth) = self.reclaimer().map_or((0, Worth::LAST_RESORT), |one| (one.reclaimable(), one.worth()));
         self.reclaimable.store(bytes, Relaxed);

@@ -14,7 +14,7 @@ use super::status::{Advice, ComponentSize, Resize};
 use super::table::{Cut, SizeTable, enforce};
 use crate::budget::{Account, Tag};
 use crate::error::Error;
-use crate::heap::RecordLock;
+use crate::heap::{RecordLock, without_fork};
 use crate::pressure;
 use crate::pressure::{Reclaim, Worth};
 
@@ -122,6 +122,12 @@ impl Reclaim for Sizes {
     fn reclaimable(&self) -> usize {
         self.survey();
         self.table.with(|table| table.components.iter().map(Component::evictable).sum())
+    }
+
+    fn has_stock(&self) -> bool {
+        let gauges = |table: &mut SizeTable| table.components.iter().map(|one| one.gauge.clone()).collect::<Vec<_>>();
+        // The lock's holder may be waiting for a `fork` to end, so this must not wait for it.
+        without_fork(|| self.table.try_with(gauges)).is_none_or(|gauges| gauges.iter().any(|gauge| gauge.has_stock()))
     }
 
     fn worth(&self) -> Worth {

@@ -9,6 +9,11 @@ per_thread! {
     static HOLDS: Cell<u32> = Cell::new(0);
 }
 
+per_thread! {
+    /// How many of the holds are [`LocklessHold`]s.
+    static LOCKLESS: Cell<u32> = Cell::new(0);
+}
+
 /// While one of these lives, its thread neither runs a reclaimer nor waits for one, and drops no cached value.
 /// Any of those may need what the thread has.
 ///
@@ -28,11 +33,35 @@ impl Hold {
     pub(crate) fn any() -> bool {
         HOLDS.with(Cell::get) != 0
     }
+
+    /// Whether this thread has a hold that is not a [`LocklessHold`].
+    pub(crate) fn any_lock() -> bool {
+        HOLDS.with(Cell::get) != LOCKLESS.with(Cell::get)
+    }
 }
 
 impl Drop for Hold {
     #[inline]
     fn drop(&mut self) {
         HOLDS.with(|holds| holds.set(holds.get() - 1));
+    }
+}
+
+/// A hold that stands for none of the crate's locks. Its thread does wait for a reclaimer if it would be refused memory
+/// otherwise.
+pub(crate) struct LocklessHold(Hold);
+
+impl LocklessHold {
+    #[inline]
+    pub(crate) fn new() -> Self {
+        LOCKLESS.with(|holds| holds.set(holds.get() + 1));
+        Self(Hold::new())
+    }
+}
+
+impl Drop for LocklessHold {
+    #[inline]
+    fn drop(&mut self) {
+        LOCKLESS.with(|holds| holds.set(holds.get() - 1));
     }
 }

@@ -14,7 +14,7 @@ mod locks;
 #[cfg_attr(granule_loom, path = "../../loom-tests/src/primitives.rs")]
 mod primitives;
 
-pub(crate) use hold::Hold;
+pub(crate) use hold::{Hold, LocklessHold};
 pub(crate) use locks::{Condvar, Lock, LockGuard, Mutex, MutexGuard};
 pub(crate) use primitives::{
     RawGuard, RawLock, UnsafeCell, array_of, atomic, const_fn, global, heavy_fence, light_fence, per_thread, thread,

@@ -331,6 +331,11 @@ impl Reclaim for Overflow {
         self.0.upgrade().map_or(0, excess)
     }
 
+    /// The instance answers for the pool's entries.
+    fn has_stock(&self) -> bool {
+        false
+    }
+
     fn reclaim(&self, bytes: usize) -> usize {
         self.0.upgrade().map_or(0, |pool| pool.shrink(bytes.min(self.reclaimable()), NO_LIMIT))
     }
