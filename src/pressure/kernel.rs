@@ -54,9 +54,12 @@ fn held_by_neighbours(own: usize) -> usize {
 
 impl Reading {
     fn take() -> Option<Self> {
-        let heap = || budget::process().total().saturating_add(reservoir::dirty());
-        let (before, own) = (heap(), os::held_by_process()?);
-        Some(Self { at: Instant::now(), kernel: own.saturating_add(held_by_neighbours(own)), heap: before.max(heap()) })
+        let (before, own) = (reservoir::held(), os::held_by_process()?);
+        Some(Self {
+            at: Instant::now(),
+            kernel: own.saturating_add(held_by_neighbours(own)),
+            heap: before.max(reservoir::held()),
+        })
     }
 
     /// A lower bound on what is held outside the heap. It is too low by the heap's memory that was never written.

@@ -73,6 +73,12 @@ pub(crate) fn dirty() -> usize {
     DIRTY.load(Relaxed)
 }
 
+/// The bytes that are in use or dirty, and so may be resident.
+pub(crate) fn held() -> usize {
+    let reservoir = RESERVOIR.lock();
+    reservoir.used + dirty()
+}
+
 /// Where a claim may look.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Search {

@@ -217,6 +217,6 @@ fn overrun(account: &Account, holdings: &[Holding]) -> Option<String> {
         .map(|(bytes, name)| format!("{name} ({})", Bytes(*bytes)));
     let (held, target, named) = (Bytes(held), Bytes(account.target()), named.collect::<Vec<_>>().join(", "));
     Some(format!(
-        "{held} is over the target of {target}, and nothing is left that could give that back; largest holders: {named}"
+        "{held} are held, which is over the target of {target}, and nothing can give way; largest holders: {named}"
     ))
 }

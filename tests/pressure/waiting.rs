@@ -164,3 +164,48 @@ fn a_session_past_its_limit_and_the_target_seldom_sleeps() {
         assert!(sleeps() - before < 200, "it slept {} times", sleeps() - before);
     });
 }
+
+fn reserve(bytes: usize) -> Option<Vec<u8>> {
+    let mut block = Vec::new();
+    block.try_reserve_exact(bytes).ok().map(|()| black_box(block))
+}
+
+#[test]
+fn a_values_drop_gets_room_at_the_limit_from_a_cache() {
+    static GRANTED: AtomicBool = AtomicBool::new(false);
+    isolated(|| {
+        let values = instance().cache("values").open().unwrap();
+        let _rows = full_cache(TARGET, 2000);
+        instance().set_limit(TARGET).unwrap();
+        let on_drop = || GRANTED.store(reserve(16 * MIB).is_some(), Relaxed);
+        drop(values.get_or_insert_with(&1, || Value(Vec::new(), on_drop)).unwrap());
+        drop(values);
+        assert!(GRANTED.load(Relaxed));
+    });
+}
+
+#[test]
+fn requests_that_race_for_room_at_the_limit_all_get_it_beside_a_hopeless_one() {
+    isolated(|| {
+        let (cache, _held, done) = (full_cache(TARGET, 2000), vectors(40 * MIB), AtomicUsize::new(0));
+        instance().set_limit(TARGET).unwrap();
+        let (refused, until_done) = (AtomicUsize::new(0), || (1..).take_while(|_| done.load(Relaxed) < 4));
+        thread::scope(|scope| {
+            scope.spawn(|| until_done().for_each(|lap| crate::request(&cache, lap * MIB..lap * MIB + 500, 2000)));
+            scope.spawn(|| until_done().for_each(|_| assert!(reserve(100 * MIB).is_none())));
+            for _ in 0..4 {
+                scope.spawn(|| {
+                    for _ in 0..100 {
+                        let block = reserve(6 * MIB);
+                        refused.fetch_add(block.is_none().into(), Relaxed);
+                        thread::sleep(Duration::from_millis(1));
+                        drop(block);
+                        thread::sleep(Duration::from_millis(2));
+                    }
+                    done.fetch_add(1, Relaxed);
+                });
+            }
+        });
+        assert_eq!(refused.into_inner(), 0);
+    });
+}
