@@ -79,7 +79,8 @@ impl RawCache {
                 self.make_plan(bytes - freed, held);
                 continue;
             }
-            step.sort_unstable_by_key(|marked| (marked.shard, std::cmp::Reverse(marked.standing)));
+            step.reverse();
+            bookkeeping(|| step.sort_by_key(|marked| marked.shard));
             let evicted = self.evict_marked(&step, bytes);
             (freed, planned) = (freed + evicted, planned && evicted == 0);
         }
@@ -104,28 +105,32 @@ impl RawCache {
         else {
             return;
         };
-        let (mut plan, buckets) = (Vec::new(), self.buckets());
+        let (low, span) = if by_weight { (0, usize::MAX) } else { (range.start.1, range.end.1 - range.start.1) };
+        let (mut plan, mut has_room, buckets) = (Vec::new(), true, self.buckets());
         for (shard, index) in self.shards.iter().map(|shard| &shard.index).enumerate() {
             for first in (0..index.buckets()).step_by(SCAN_STEP) {
                 self.write(shard, |writer| {
-                    let mark = |(link, bucket): (Link, usize)| {
+                    let mark = |link, bucket: usize| {
                         // SAFETY: a node is not disposed of before the lock is released.
                         let standing = unsafe { standing_of(link, by_weight) };
-                        (range.contains(&standing) && is_new(&standing)).then_some(Marked {
-                            standing,
-                            bucket: bucket as u32,
-                            shard: shard as u8,
-                        })
+                        // If the system refuses the memory for more, a shorter plan will do.
+                        if range.contains(&standing) && is_new(&standing) && has_room {
+                            has_room = plan.try_reserve(1).is_ok();
+                            plan.extend(has_room.then_some(Marked {
+                                standing,
+                                bucket: bucket as u32,
+                                shard: shard as u8,
+                            }));
+                        }
                     };
+                    let wanted = |address| growth_order(address).wrapping_sub(low) <= span;
                     // SAFETY: this is the writer.
-                    let mut marked = unsafe { writer.index.links_in(first, SCAN_STEP) }.filter_map(mark);
-                    // If the system refuses the memory for more, a shorter plan will do.
-                    bookkeeping(|| marked.try_for_each(|one| plan.try_reserve(1).map(|()| plan.push(one))).is_ok());
+                    bookkeeping(|| unsafe { writer.index.select((first, SCAN_STEP), wanted, mark) });
                 });
                 pressure::note_progress();
             }
         }
-        plan.sort_unstable();
+        plan.sort_unstable_by_key(|marked| u128::from(marked.standing.0) << 64 | marked.standing.1 as u128);
         bookkeeping(|| {
             let mut shed = self.shed.lock();
             (shed.plan, shed.buckets) = (plan, buckets);
@@ -211,6 +216,8 @@ impl ShardWriter<'_> {
     /// `spares` is asked for each hot entry.
     fn evict_marked(&mut self, marked: &[Marked], mut spares: impl FnMut(usize) -> bool) -> usize {
         let (before, pins) = (self.held(), Pins::unfenced());
+        // SAFETY: this is the writer.
+        unsafe { self.index.warm(marked.iter().map(|one| one.bucket as usize)) };
         for one in marked {
             // SAFETY: this is the writer. A node that is found in the index now is allocated, and one that is on a list
             // is being loaded by nobody.

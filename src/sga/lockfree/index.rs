@@ -291,7 +291,42 @@ impl Index {
         ways.filter_map(|(node, number)| Some((Link(NonNull::new(node)?), number)))
     }
 
+    /// Calls `found` for those of [`Index::links_in`] whose addresses `wanted` accepts. It is several times as fast
+    /// as a filter if few are wanted, because it does not branch on each way.
+    ///
+    /// # Safety
+    /// For the writer.
+    #[inline]
+    pub(crate) unsafe fn select(
+        &self,
+        (first, count): (usize, usize),
+        wanted: impl Fn(usize) -> bool,
+        mut found: impl FnMut(Link, usize),
+    ) {
+        // SAFETY: the caller's promise.
+        for (number, bucket) in unsafe { self.table() }.0.iter().enumerate().skip(first).take(count) {
+            let nodes = bucket.ways.each_ref().map(|way| way.load(Relaxed));
+            let mut ways = nodes.iter().rev().fold(0, |ways, node| ways << 1 | u32::from(wanted(node.addr())));
+            while ways != 0 {
+                NonNull::new(nodes[ways.trailing_zeros() as usize]).inspect(|&node| found(Link(node), number));
+                ways &= ways - 1;
+            }
+        }
+    }
+
+    /// Brings buckets into the processor's cache. It overlaps the misses of this loop, which has no branch to guess.
+    ///
+    /// # Safety
+    /// For the writer.
+    pub(crate) unsafe fn warm(&self, numbers: impl Iterator<Item = usize>) {
+        // SAFETY: the caller's promise.
+        let buckets = &unsafe { self.table() }.0;
+        let tags = numbers.filter_map(|number| buckets.get(number)).map(|bucket| bucket.tags.load(Relaxed));
+        std::hint::black_box(tags.fold(0, u64::wrapping_add));
+    }
+
     /// The number of buckets.
+
     pub(crate) fn buckets(&self) -> usize {
         self.counts.buckets.load(Relaxed)
     }
