@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::Refusal;
 use super::refusal::NO_LIMIT;
 use super::tables::{TABLE_BYTES, map_records};
-use super::tag::{DORMANT, GENERATION, LOW, OVERDRAWN, SPARE, Tag};
+use super::tag::{DORMANT, GENERATION, OVERDRAWN, SPARE, Tag};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
 use crate::sync::{UnsafeCell, array_of, const_fn, global};
@@ -19,7 +19,7 @@ impl Tag {
     /// The tag's slot; the process's for [`Tag::NONE`].
     #[inline]
     pub(crate) fn slot(self) -> &'static AccountSlot {
-        let index = self.0 as u32;
+        let index = self.index();
         match locate(index) {
             None => &FIXED[index as usize],
             // SAFETY: tags come only from slots that `make` has written, and chunks stay mapped (ACCOUNT-1).
@@ -40,7 +40,7 @@ impl Tag {
     }
 
     pub(super) fn is_fixed(self) -> bool {
-        (self.0 as u32) < FIXED_SLOTS
+        self.index() < FIXED_SLOTS
     }
 }
 
@@ -152,7 +152,7 @@ impl ShortLink {
     }
 
     pub(super) fn get(self) -> SlotLink {
-        (self.0 != 0).then(|| Tag(self.0.into()).slot())
+        (self.0 != 0).then(|| Tag::new(0, self.0).slot())
     }
 }
 
@@ -231,7 +231,7 @@ impl AccountSlot {
     }
 
     pub(crate) fn tag(&self) -> Tag {
-        Tag(self.word.load(Relaxed) & !LOW | u64::from(self.index))
+        Tag::new(self.word.load(Relaxed), self.index)
     }
 
     pub(crate) fn is(&self, other: &Self) -> bool {

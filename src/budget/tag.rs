@@ -4,7 +4,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-/// The low bits of a tag hold the index, and those of an account's word two flags and the spare
+/// The low bits of a tag hold twice the index plus one, and those of an account's word two flags and the spare
 /// bytes. The high bits of both hold the generation.
 pub(super) const LOW: u64 = (1 << 40) - 1;
 
@@ -27,9 +27,33 @@ pub(crate) struct Tag(pub(super) u64);
 
 impl Tag {
     pub(crate) const NONE: Self = Self(0);
-    pub(crate) const PROCESS: Self = Self(GENERATION);
-    pub(super) const PRIVATE_AREA: Self = Self(GENERATION | 1);
-    pub(super) const AGGREGATE: Self = Self(GENERATION | 2);
+    pub(crate) const PROCESS: Self = Self::new(GENERATION, 0);
+    pub(super) const PRIVATE_AREA: Self = Self::new(GENERATION, 1);
+    pub(super) const AGGREGATE: Self = Self::new(GENERATION, 2);
+
+    /// The tag of the slot at `index`, with the generation of `word`.
+    #[inline]
+    pub(super) const fn new(word: u64, index: u32) -> Self {
+        Self(word & !LOW | (index as u64) << 1 | 1)
+    }
+
+    #[inline]
+    pub(super) fn index(self) -> u32 {
+        (self.0 >> 1) as u32
+    }
+
+    /// The tag as a number. It is odd, except for [`Tag::NONE`], so one word can hold either a tag or an address.
+    #[inline(always)]
+    pub(crate) fn to_bits(self) -> u64 {
+        self.0
+    }
+
+    /// # Safety
+    /// `bits` must have come from [`Tag::to_bits`].
+    #[inline(always)]
+    pub(crate) unsafe fn from_bits(bits: u64) -> Self {
+        Self(bits)
+    }
 
     #[inline]
     pub(super) fn matches(self, word: u64) -> bool {

@@ -15,7 +15,7 @@ use crate::sync::atomic::Ordering::Relaxed;
 #[derive(Clone, Copy)]
 struct Piece {
     bytes: usize,
-    /// `NONE` for a page of tagged blocks, which their owners share.
+    /// `NONE` for a page of owned blocks, which their owners share, and for a spare extent.
     owner: Tag,
 }
 
@@ -25,10 +25,12 @@ pub(crate) struct Census {
     /// The number of pages in each quarter of fullness, emptiest first.
     pub(crate) pages: [usize; 4],
     pub(crate) page_bytes: usize,
-    /// Small blocks that are live or in a thread's cache, and the tagged ones among them.
+    /// Small blocks that are live or in a thread's cache, and the owned ones among them.
     pub(crate) small: usize,
-    pub(crate) tagged: usize,
+    pub(crate) owned: usize,
     pub(crate) large: usize,
+    /// Free extents that the depot keeps.
+    pub(crate) spare: usize,
 }
 
 pub(crate) fn census() -> Census {
@@ -48,6 +50,7 @@ fn walk(registry: &Registry, check: bool, mut visit: impl FnMut(Piece)) -> (Cens
         let page = match holding {
             // SAFETY: the reservoir's lock keeps the extent in use, and its mark says that it is a page.
             InUse::Extent(extent) if !extent.mark().is_large() => unsafe { Page::from_extent(extent) },
+            _ if owner == Tag::NONE => return census.spare += bytes,
             _ => return census.large += bytes,
         };
         census.page_bytes += bytes;
@@ -55,7 +58,7 @@ fn walk(registry: &Registry, check: bool, mut visit: impl FnMut(Piece)) -> (Cens
         let (class, used) = (page.class(), unsafe { page.used() });
         census.pages[(used.saturating_sub(1) * 4 / usize::from(class.shape().blocks)).min(3)] += 1;
         census.small += used * class.size();
-        census.tagged += if class.is_tagged() { used * class.size() } else { 0 };
+        census.owned += if class.is_owned() { used * class.size() } else { 0 };
         // A page with no block in use is on its way into the depot, or out of it.
         if check && used != 0 {
             // SAFETY: as above.
@@ -84,7 +87,7 @@ fn reconcile() -> Result<(), String> {
     // Nothing allocates from here until the registry is unlocked.
     local().flush();
     let mut registry = registry::lock();
-    let caches_empty = registry.sweep(Sweep::All);
+    let caches_empty = registry.sweep(Sweep::Thorough);
     let listed = budget::fill_rows(&process, &mut rows);
     rows.sort_unstable_by_key(|row| row.tag);
     found.resize(rows.len(), 0);
@@ -101,14 +104,14 @@ fn reconcile() -> Result<(), String> {
     listed.map_err(|_| "accounts are being opened")?;
     walked?;
     budget::check_sums(&rows)?;
-    if total != census.page_bytes + census.large || ownerless != 0 {
+    if total != census.page_bytes + census.large + census.spare || ownerless != 0 {
         return Err(format!(
             "the process is charged {total} bytes, {ownerless} have no owner, and the heap has {census:?}"
         ));
     }
     let mut blocks = 0usize;
     for (row, found) in rows.iter().zip(found) {
-        // What an account has beyond its pages and large blocks must be tagged blocks.
+        // What an account has beyond its pages and large blocks must be owned blocks.
         match row.held.checked_sub(row.spare + found) {
             Some(rest) if rest == 0 || row.kind != Kind::Thread => {
                 blocks = blocks.wrapping_add(rest).wrapping_sub(row.home_credit)
@@ -116,7 +119,7 @@ fn reconcile() -> Result<(), String> {
             _ => return Err(format!("{row} has {found} bytes of pages and large blocks, but its account is {row:?}")),
         }
     }
-    let expected = census.tagged + stated;
+    let expected = census.owned + stated;
     match blocks == expected || (blocks < expected && !caches_empty) {
         true => Ok(()),
         false => Err(format!("the accounts have {blocks} bytes of small blocks, and the pages have {expected}")),

@@ -3,14 +3,14 @@
 use std::alloc::Layout;
 use std::ptr::NonNull;
 
-use super::class::{Class, tag_room};
+use super::class::Class;
+use super::label::{self, Label};
 use super::large_block::Large;
 use super::local::{Local, local};
 use super::meter::Payer;
 use super::vacant::{BlockHome, Vacant};
 use super::{checks, upcalls};
 use crate::budget::{Refusal, Tag};
-use crate::reservoir::mark_of;
 
 impl Payer {
     /// Allocates a block, whichever owner is entered. The layout must not be empty.
@@ -27,23 +27,10 @@ impl Payer {
     }
 }
 
-/// # Safety
-/// `block` must be in use, with this layout.
-#[inline]
-unsafe fn place_of(block: NonNull<u8>, layout: Layout) -> BlockHome {
-    // SAFETY: a layout that could have a class is never huge, so its block is in a region (MARK-1).
-    let mark = Class::of(layout, false).map(|_| unsafe { mark_of(block.as_ptr()) });
-    match mark.filter(|mark| !mark.is_large()).and_then(|mark| Class::of(layout, mark.is_tagged())) {
-        Some(class) => BlockHome::Small(class),
-        // SAFETY: it is in no page.
-        None => BlockHome::Large(unsafe { Large::of(block, layout) }),
-    }
-}
-
 #[inline]
 pub(super) fn allocate(local: &Local, layout: Layout, zeroed: bool, payer: Payer) -> Result<NonNull<u8>, Refusal> {
-    let made = match Class::of(layout, payer.tag != Tag::NONE) {
-        Some(class) => allocate_small(local, class, layout, payer).map(|block| (block, layout.size())),
+    let made = match Class::of(layout) {
+        Some(class) => allocate_small(local, class, payer).map(|block| (block, layout.size())),
         None => Large::allocate(local, layout, zeroed, payer),
     };
     let (block, zero_from) = made.inspect_err(|refusal| refusal.settle(payer.tag))?;
@@ -57,17 +44,48 @@ pub(super) fn allocate(local: &Local, layout: Layout, zeroed: bool, payer: Payer
 }
 
 #[inline]
-fn allocate_small(local: &Local, class: Class, layout: Layout, payer: Payer) -> Result<NonNull<u8>, Refusal> {
-    if !class.is_tagged() {
-        return local.take(class);
+fn allocate_small(local: &Local, class: Class, payer: Payer) -> Result<NonNull<u8>, Refusal> {
+    if payer.tag == Tag::NONE {
+        return local.take(class, Tag::NONE);
     }
-    local.pay(payer.tag, class.size(), payer.mode)?;
-    let start = local.take(class).inspect_err(|_| local.refund(payer.tag, class.size()))?;
-    // SAFETY: a tagged class has room for the tag before the block.
+    let (class, owner) = (class.owned(), payer.tag);
+    local.pay(owner, class.size(), payer.mode)?;
+    let block = local.take(class, owner).inspect_err(|_| local.refund(owner, class.size()))?;
+    // SAFETY: the block was just taken, and is paid for.
     unsafe {
-        start.cast::<Tag>().write(payer.tag);
-        Ok(start.add(tag_room(layout.align())))
+        match Label::of(block.as_ptr()).assign(block.as_ptr(), class, owner) {
+            true => Ok(block),
+            false => join_page(local, block, class, owner),
+        }
     }
+}
+
+/// Gives `owner` a block of a page that is private to another owner. If there is no memory for the page's tag table,
+/// the block goes back and the owner is refunded.
+///
+/// # Safety
+/// The caller must give up `block`, of the owned `class`, for which `owner` has paid.
+#[cold]
+pub(super) unsafe fn join_page(
+    local: &Local,
+    block: NonNull<u8>,
+    class: Class,
+    owner: Tag,
+) -> Result<NonNull<u8>, Refusal> {
+    let table_class = label::table_class(class);
+    // SAFETY: the caller's promise, and the table was just taken. Once the page is shared, any owner can have its blocks.
+    unsafe {
+        let table = local.take(table_class, Tag::NONE).inspect_err(|_| {
+            local.refund(owner, class.size());
+            Vacant::new(block, BlockHome::Small(class)).release();
+        })?;
+        if let Some(unused) = label::share(block.as_ptr(), class, table) {
+            Vacant::new(unused, BlockHome::Small(table_class)).release();
+        }
+        let assigned = Label::of(block.as_ptr()).assign(block.as_ptr(), class, owner);
+        debug_assert!(assigned);
+    }
+    Ok(block)
 }
 
 /// # Safety
@@ -75,20 +93,23 @@ fn allocate_small(local: &Local, class: Class, layout: Layout, payer: Payer) -> 
 #[inline]
 pub(super) unsafe fn free(local: &Local, block: NonNull<u8>, layout: Layout) {
     checks::withdraw(block, layout);
-    // SAFETY: the caller's promise, and a tagged block starts at its tag.
+    // SAFETY: the caller's promise, and the layout says whether the block is small.
     unsafe {
-        let (place, mut start) = (place_of(block, layout), block);
-        match place {
-            BlockHome::Small(class) if class.is_tagged() => {
-                start = block.sub(tag_room(layout.align()));
-                local.refund(start.cast::<Tag>().read(), class.size());
+        let home = match Class::of(layout).map(|class| (class, Label::of(block.as_ptr()))) {
+            Some((class, label)) if label.is_plain() => BlockHome::Small(class),
+            Some((class, label)) => {
+                local.refund(label.owner(block.as_ptr(), class), class.size());
+                BlockHome::Small(class.owned())
             }
-            BlockHome::Small(_) => {}
-            BlockHome::Large(large) => large.refund(local),
-        }
+            None => {
+                let large = Large::of(block, layout);
+                large.refund(local);
+                BlockHome::Large(large)
+            }
+        };
         // A thread that only frees needs bins too.
         local.heap();
-        checks::retire(block, layout, Vacant::new(start, place));
+        checks::retire(block, layout, Vacant::new(block, home));
     }
 }
 
@@ -107,10 +128,10 @@ pub(super) unsafe fn resize(
     checks::withdraw(block, old);
     // SAFETY: the caller's promise, and a new block does not overlap the old one.
     unsafe {
-        let uncopied = match place_of(block, old) {
+        let uncopied = match Class::of(old) {
             _ if old.align() != new.align() => Ok(None),
-            BlockHome::Small(class) => Ok((Class::of(new, class.is_tagged()) == Some(class)).then_some(block)),
-            BlockHome::Large(large) => large.resize(local, new, payer),
+            Some(class) => Ok((Class::of(new) == Some(class)).then_some(block)),
+            None => Large::of(block, old).resize(local, new, payer),
         };
         if let Ok(Some(block)) = uncopied {
             checks::enrol(block, new);

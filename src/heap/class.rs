@@ -1,14 +1,18 @@
-//! Size classes: steps of 8 bytes to 128, eight for each doubling to 8 KiB, then four to 64 KiB.
+//! Size classes: 8 bytes, steps of 16 to 128, eight for each doubling to 8 KiB, then four to 64 KiB.
 //!
 //! A class is found from a layout's *last* offset: its size, rounded up to its alignment, less one.
 //! Every step is a power of two, so the class's size is then a multiple of the alignment too.
+//!
+//! A block of more than 8 bytes is aligned to 16, whatever its layout asks for, because `malloc` aligns it so and some
+//! code relies on that. The standard library, for one, asks for 8 for the record of a panic, and LLVM's unwinder
+//! writes to that record with instructions that need 16.
 
 use std::alloc::Layout;
 
-use crate::reservoir::SLICE;
+use crate::reservoir::{REGION, SLICE};
 
-pub(super) const CLASSES: usize = 76;
-/// A thread has a bin for each class of plain blocks, and another for each class of tagged ones.
+pub(super) const CLASSES: usize = 69;
+/// A thread has a bin for each class of plain blocks, and another for each class of owned ones.
 pub(super) const BINS: usize = 2 * CLASSES;
 /// The largest block on the fast paths.
 pub(super) const FAST_MAX: usize = 8 << 10;
@@ -23,25 +27,21 @@ pub(super) fn last_offset(size: usize, align: usize) -> usize {
     size.wrapping_sub(1) | align.wrapping_sub(1)
 }
 
-/// The room before a tagged block, which holds the tag and keeps the block aligned.
-#[inline(always)]
-pub(super) fn tag_room(align: usize) -> usize {
-    (align.wrapping_sub(1) | 7).wrapping_add(1)
-}
-
 const fn class_of(last: usize) -> usize {
     match last {
-        0..128 => last >> 3,
-        128..8192 => (last.ilog2() as usize - 6) * 8 + (last >> (last.ilog2() - 3)),
-        _ => (last.ilog2() as usize + 2) * 4 + (last >> (last.ilog2() - 2)),
+        0..8 => 0,
+        8..128 => 1 + (last >> 4),
+        128..8192 => 1 + (last.ilog2() as usize - 7) * 8 + (last >> (last.ilog2() - 3)),
+        _ => 1 + last.ilog2() as usize * 4 + (last >> (last.ilog2() - 2)),
     }
 }
 
-/// A size class, of plain or of tagged blocks. The number is below [`BINS`].
+/// A size class, of plain or of owned blocks. The number is below [`BINS`].
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
+#[repr(transparent)]
 pub(super) struct Class(usize);
 
-static NUMBERS: [u8; 2 * FAST_MAX / 8] = {
+static NUMBERS: [u8; FAST_MAX / 8] = {
     let mut table = [0; _];
     let mut index = 0;
     while index < table.len() {
@@ -53,24 +53,33 @@ static NUMBERS: [u8; 2 * FAST_MAX / 8] = {
 
 /// What is fixed for a class.
 #[derive(Clone, Copy)]
-#[repr(C, align(8))]
+#[repr(C, align(16))]
 pub(super) struct ClassShape {
-    pub(super) size: u32,
-    pub(super) page_bytes: u32,
+    size: u32,
     /// The blocks in a page.
     pub(super) blocks: u16,
     /// The most blocks that a busy thread keeps.
     pub(super) cached: u16,
-    /// 2^32 / `size`, rounded up. It divides the offset of a block exactly.
-    pub(super) reciprocal: u32,
+    /// See [`Class::divide`].
+    reciprocal: u64,
 }
 
-impl ClassShape {
-    /// The bytes at the end of a page that hold its bits; 0 if they fit into a descriptor.
-    pub(super) const fn bits_in_page(&self) -> usize {
-        let most = (self.page_bytes / self.size) as usize;
-        if most <= 512 { 0 } else { most.div_ceil(512) * 64 }
+/// A reciprocal is rounded up by less than 1, which adds less than `offset / 2^SHIFT` to a quotient. That stays below
+/// `1 / size` for every offset in a region and every class, so the quotient's whole part is exact.
+const RECIPROCAL_SHIFT: u32 = REGION.ilog2() + SMALL_MAX.ilog2();
+
+/// The length of a page: the shortest of two slices or more that wastes at most a 32nd.
+const fn page_bytes(size: usize) -> usize {
+    let mut page = 2 * SLICE;
+    while page % size > page / 32 {
+        page += SLICE;
     }
+    page
+}
+
+/// The bytes at the end of a page that hold its bits; 0 if they fit into a descriptor.
+const fn bits_in_page(most_blocks: usize) -> usize {
+    if most_blocks <= 512 { 0 } else { most_blocks.div_ceil(512) * 64 }
 }
 
 const fn between(low: usize, value: usize, high: usize) -> usize {
@@ -84,21 +93,14 @@ const fn between(low: usize, value: usize, high: usize) -> usize {
 }
 
 const fn shape(size: usize) -> ClassShape {
-    // The shortest page of two slices or more that wastes at most a 32nd.
-    let mut page = 2 * SLICE;
-    while page % size > page / 32 {
-        page += SLICE;
-    }
     let cached = between(between(2, (128 << 10) / size, 16), (32 << 10) / size, 1024);
-    let mut shape = ClassShape {
+    let page = page_bytes(size);
+    ClassShape {
         size: size as u32,
-        page_bytes: page as u32,
-        blocks: 0,
+        blocks: ((page - bits_in_page(page / size)) / size) as u16,
         cached: if cfg!(granule_loom) { 2 } else { cached as u16 },
-        reciprocal: (1u64 << 32).div_ceil(size as u64) as u32,
-    };
-    shape.blocks = ((page - shape.bits_in_page()) / size) as u16;
-    shape
+        reciprocal: (1u64 << RECIPROCAL_SHIFT).div_ceil(size as u64),
+    }
 }
 
 /// The most blocks in all of a thread's bins.
@@ -131,35 +133,38 @@ impl Class {
     /// The plain class for a last offset.
     ///
     /// # Safety
-    /// `last` must be below twice [`FAST_MAX`].
+    /// `last` must be below [`FAST_MAX`].
     #[inline(always)]
     pub(super) unsafe fn fast(last: usize) -> Self {
         // SAFETY: the caller's promise.
         Self(usize::from(unsafe { *NUMBERS.get_unchecked(last >> 3) }))
     }
 
-    /// The class that serves a layout, if one does.
+    /// The plain class that serves a layout, if one does.
     #[inline]
-    pub(super) fn of(layout: Layout, tagged: bool) -> Option<Self> {
+    pub(super) fn of(layout: Layout) -> Option<Self> {
         let last = last_offset(layout.size(), layout.align());
-        let last = last.checked_add(if tagged { tag_room(layout.align()) } else { 0 })?;
-        let class = (last < SMALL_MAX && layout.align() <= SLICE).then(|| Self(class_of(last)))?;
-        Some(if tagged { class.tagged() } else { class })
+        (last < SMALL_MAX && layout.align() <= SLICE).then(|| Self(class_of(last)))
+    }
+
+    /// The plain class for a size of 1 to [`SMALL_MAX`] bytes.
+    pub(super) fn holding(size: usize) -> Self {
+        Self(class_of((size - 1) % SMALL_MAX))
     }
 
     pub(super) fn all() -> impl Iterator<Item = Self> {
         (0..BINS).map(Self)
     }
 
-    /// The tagged twin of a plain class.
+    /// The owned twin of a plain class.
     #[inline(always)]
-    pub(super) fn tagged(self) -> Self {
-        debug_assert!(!self.is_tagged());
+    pub(super) fn owned(self) -> Self {
+        debug_assert!(!self.is_owned());
         Self(self.0 + CLASSES)
     }
 
     #[inline]
-    pub(super) fn is_tagged(self) -> bool {
+    pub(super) fn is_owned(self) -> bool {
         self.0 >= CLASSES
     }
 
@@ -189,6 +194,23 @@ impl Class {
     pub(super) fn size(self) -> usize {
         self.shape().size as usize
     }
+
+    /// `offset / size` by a multiplication, for an offset below [`REGION`].
+    #[inline(always)]
+    pub(super) fn divide(self, offset: usize) -> usize {
+        ((offset as u64 * self.shape().reciprocal) >> RECIPROCAL_SHIFT) as usize
+    }
+
+    #[inline]
+    pub(super) fn page_bytes(self) -> usize {
+        (usize::from(self.shape().blocks) * self.size()).next_multiple_of(SLICE)
+    }
+
+    /// The bytes at the end of a page that hold its bits; 0 if they fit into a descriptor.
+    #[inline]
+    pub(super) fn bits_in_page(self) -> usize {
+        bits_in_page(self.divide(self.page_bytes()))
+    }
 }
 
 #[cfg(all(test, not(granule_loom)))]
@@ -199,17 +221,29 @@ mod tests {
     fn every_small_layout_gets_the_least_class_that_holds_and_aligns_it() {
         for (align, size) in (0..=14).flat_map(|power| (1..=SMALL_MAX).map(move |size| (1 << power, size))) {
             let layout = Layout::from_size_align(size, align).unwrap();
-            let (plain, padded) = (Class::of(layout, false).unwrap(), layout.pad_to_align().size());
-            assert!(plain.size() >= padded && plain.size().is_multiple_of(align), "{layout:?}");
-            assert!(plain.number() == 0 || Class(plain.0 - 1).size() < padded, "{layout:?}");
-            if let Some(tagged) = Class::of(layout, true) {
-                assert!(tagged.size() >= size + tag_room(align) && tagged.size().is_multiple_of(align), "{layout:?}");
-            }
+            let (class, padded) = (Class::of(layout).unwrap(), layout.pad_to_align().size());
+            assert!(class.size() >= padded && class.size().is_multiple_of(align), "{layout:?}");
+            assert!(class.number() == 0 || Class(class.0 - 1).size() < padded, "{layout:?}");
+            assert!(size <= 8 || class.size().is_multiple_of(16), "{layout:?}");
         }
     }
 
     #[test]
-    fn no_page_is_longer_than_a_mark_can_count() {
-        assert!(Class::all().all(|class| class.shape().page_bytes as usize <= 63 * SLICE && class.shape().blocks > 0));
+    fn a_page_holds_its_blocks_and_bits_and_is_no_longer_than_a_mark_can_count() {
+        for class in Class::all() {
+            assert_eq!(class.page_bytes(), page_bytes(class.size()));
+            assert!(usize::from(class.shape().blocks) * class.size() + class.bits_in_page() <= class.page_bytes());
+            assert!(class.page_bytes() <= 63 * SLICE && class.shape().blocks > 0);
+        }
+    }
+
+    #[test]
+    fn division_is_exact_up_to_the_end_of_a_region() {
+        for class in Class::all() {
+            let last = (REGION - 1) / class.size() * class.size();
+            for offset in [0, class.size() - 1, class.size(), last - 1, last, REGION - 1] {
+                assert_eq!(class.divide(offset), offset / class.size(), "{offset} by {}", class.size());
+            }
+        }
     }
 }

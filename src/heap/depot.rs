@@ -5,9 +5,11 @@
 
 use super::bin::BinSlot;
 use super::class::{BINS, Class};
+use super::label;
 use super::page::{Fullness, Page, PageList};
+use super::spares::{SPARE_MAX, SpareExtents};
 use crate::budget::{self, Mode, Tag};
-use crate::reservoir::{self, Extent};
+use crate::reservoir::{self, Extent, Mark};
 use crate::sync::atomic::AtomicU32;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::{RawGuard, RawLock, array_of, global};
@@ -42,11 +44,14 @@ struct Stock {
 
 pub(super) struct DepotShard {
     stocks: [Stock; BINS],
+    spares: SpareExtents,
 }
 
 impl DepotShard {
-    const EMPTY: Self =
-        Self { stocks: [const { Stock { lists: [PageList::EMPTY; 2], listed: 0, offered: [false; 2] } }; _] };
+    const EMPTY: Self = Self {
+        stocks: [const { Stock { lists: [PageList::EMPTY; 2], listed: 0, offered: [false; 2] } }; _],
+        spares: SpareExtents::NONE,
+    };
 }
 
 global! {
@@ -73,6 +78,8 @@ pub(super) struct Taker {
     pub(super) shard: usize,
     /// The thread's account, which is charged for the plain pages that it takes blocks from.
     pub(super) thread: Tag,
+    /// The owner that a new page is private to; `NONE` for a plain class.
+    pub(super) owner: Tag,
 }
 
 impl Stock {
@@ -100,8 +107,8 @@ impl Stock {
     #[inline]
     fn adopt(&mut self, page: Page, class: Class, thread: Tag) {
         let owner = page.extent().owner();
-        if owner != thread && !class.is_tagged() {
-            let bytes = class.shape().page_bytes as usize;
+        if owner != thread && !class.is_owned() {
+            let bytes = class.page_bytes();
             if owner != Tag::NONE {
                 budget::give(owner, bytes);
             }
@@ -140,7 +147,43 @@ impl Stock {
 
 /// Takes blocks from the taker's own shard, into the start of `slots`, which must not be empty.
 pub(super) fn take(class: Class, taker: Taker, slots: &mut [BinSlot]) -> Option<usize> {
-    DEPOT[taker.shard].lock().stocks[class.number()].gather(None, class, taker, slots)
+    let DepotShard { stocks, spares } = &mut *DEPOT[taker.shard].lock();
+    let stock = &mut stocks[class.number()];
+    stock.gather(None, class, taker, slots).or_else(|| {
+        let extent = spares.take(class.page_bytes(), Mark::PAGE, Tag::NONE)?;
+        // SAFETY: the extent was just taken, with the length of the class's pages.
+        stock.gather(Some(unsafe { Page::new(extent, class, taker.shard, taker.owner) }), class, taker, slots)
+    })
+}
+
+/// Takes a spare extent of exactly `bytes` for a large block. The process is charged for it already.
+pub(super) fn take_spare(shard: usize, bytes: usize, owner: Tag) -> Option<Extent> {
+    (bytes <= SPARE_MAX).then(|| DEPOT[shard].lock().spares.take(bytes, Mark::LARGE, owner))?
+}
+
+pub(super) fn has_spare(shard: usize, bytes: usize) -> bool {
+    bytes <= SPARE_MAX && DEPOT[shard].lock().spares.has(bytes)
+}
+
+/// Returns a shard's spare extents to the reservoir, and says whether it had any.
+pub(super) fn release_spares(shard: usize) -> bool {
+    let spares = std::mem::replace(&mut DEPOT[shard].lock().spares, SpareExtents::NONE);
+    spares.release()
+}
+
+/// Frees an extent. The shard `keeper`, if there is one, may keep it as a spare.
+///
+/// # Safety
+/// The caller must give up the extent, which only the process may be charged for.
+pub(super) unsafe fn free_extent(extent: Extent, keeper: Option<usize>) {
+    let bytes = extent.bytes();
+    // SAFETY: the caller's promise.
+    unsafe {
+        if !keeper.is_some_and(|shard| bytes <= SPARE_MAX && DEPOT[shard].lock().spares.keep(extent)) {
+            reservoir::free(extent);
+            budget::discharge(bytes);
+        }
+    }
 }
 
 /// Takes blocks from a shard that has more partly free pages than it needs.
@@ -163,37 +206,41 @@ pub(super) fn take_surplus(class: Class, taker: Taker, surplus: Surplus, slots: 
 /// Makes a page of a new extent, and takes its first blocks.
 ///
 /// # Safety
-/// The caller must give up an extent of the class's length and mark, with no owner.
+/// The caller must give up an extent of the class's length, marked as a page, with no owner.
 pub(super) unsafe fn add_page(extent: Extent, class: Class, taker: Taker, slots: &mut [BinSlot]) -> Option<usize> {
     // The bits may be in memory that is not resident yet. That fault is taken before the lock.
-    if class.shape().bits_in_page() != 0 {
+    if class.bits_in_page() != 0 {
         // SAFETY: the extent is the caller's.
         unsafe { extent.start().add(extent.bytes() - 1).write_volatile(0) };
     }
     let mut shard = DEPOT[taker.shard].lock();
     // SAFETY: the caller's promise.
-    let page = unsafe { Page::new(extent, class, taker.shard) };
+    let page = unsafe { Page::new(extent, class, taker.shard, taker.owner) };
     shard.stocks[class.number()].gather(Some(page), class, taker, slots)
 }
 
 /// # Safety
 /// No block of the page may be in use, and no stock may know the page.
-unsafe fn release(page: Page) {
+unsafe fn release(page: Page, keeper: Option<usize>) {
     let extent = page.extent();
     let (owner, bytes) = (extent.owner(), extent.bytes());
     if owner != Tag::NONE {
         budget::give(owner, bytes);
     }
-    // SAFETY: the page is the caller's alone.
-    unsafe { reservoir::free(extent) };
-    budget::discharge(bytes);
+    // SAFETY: the page is the caller's alone, and so is its tag table.
+    unsafe {
+        if let Some(table) = label::table_of(extent, page.class()) {
+            put(label::table_class(page.class()), &mut [table], keeper);
+        }
+        free_extent(extent, keeper);
+    }
 }
 
-/// Returns blocks to their pages, and pages that become empty to the reservoir.
+/// Returns blocks to their pages. Pages that become empty go to [`free_extent`].
 ///
 /// # Safety
 /// The caller must give up the blocks, which must be of `class`.
-pub(super) unsafe fn put(class: Class, mut blocks: &mut [BinSlot]) {
+pub(super) unsafe fn put(class: Class, mut blocks: &mut [BinSlot], keeper: Option<usize>) {
     let mut empty = PageList::EMPTY;
     // Each round serves one shard, and moves the blocks of the others to the front.
     while let Some(&first) = blocks.first() {
@@ -226,5 +273,5 @@ pub(super) unsafe fn put(class: Class, mut blocks: &mut [BinSlot]) {
         blocks = &mut blocks[..others];
     }
     // SAFETY: the pages of this list are ours alone.
-    empty.consume(|page| unsafe { release(page) });
+    empty.consume(|page| unsafe { release(page, keeper) });
 }

@@ -7,7 +7,7 @@ use super::class::Class;
 use super::large_block::{Large, is_huge};
 use super::local::Local;
 use super::meter::Payer;
-use super::{background, supply};
+use super::{background, depot, supply};
 use crate::budget::{self, Mode, Need, Refusal, Tag};
 use crate::reservoir::{self, Claimed, Huge, Mark, SLICE, Search};
 
@@ -40,11 +40,15 @@ impl Large {
         };
         // The memory comes first, so that a request which the system refuses leaves no trace in an
         // account, unless a limit is likely to refuse it.
-        let pays_first = payer.mode == Mode::Hard && budget::room(tag) < bytes;
+        let spare = (layout.align() <= SLICE).then(|| depot::take_spare(local.shard.get(), bytes, tag)).flatten();
+        let pays_first = spare.is_none() && payer.mode == Mode::Hard && budget::room(tag) < bytes;
         if pays_first {
             local.pay(tag, bytes, payer.mode)?;
         }
-        let claimed = supply::obtain(local, bytes, Need::LargeBlock, claim);
+        let claimed = match spare {
+            Some(extent) => Ok(Claimed { memory: Self::Extent(extent), zero_from: bytes }),
+            None => supply::obtain(local, bytes, Need::LargeBlock, claim),
+        };
         let Claimed { memory, zero_from } = claimed.inspect_err(|_| {
             if pays_first {
                 local.refund(tag, bytes);
@@ -52,7 +56,7 @@ impl Large {
         })?;
         if !pays_first {
             // SAFETY: nobody has seen the block.
-            local.pay(tag, bytes, payer.mode).inspect_err(|_| unsafe { memory.release() })?;
+            local.pay(tag, bytes, payer.mode).inspect_err(|_| unsafe { memory.release(None) })?;
         }
         Ok((memory.start(), zero_from))
     }
@@ -73,11 +77,15 @@ impl Large {
         new: Layout,
         payer: Payer,
     ) -> Result<Option<NonNull<u8>>, Refusal> {
-        if Class::of(new, false).is_some() || is_huge(new) != matches!(self, Self::Huge(_)) {
+        if Class::of(new).is_some() || is_huge(new) != matches!(self, Self::Huge(_)) {
             return Ok(None);
         }
         let (old_tag, old_bytes) = self.owner_and_bytes();
         let (bytes, tag) = (bytes_for(new)?, account_of(local, payer));
+        // Copying into a spare extent takes no lock that all threads share, and growing in place does.
+        if bytes > old_bytes && depot::has_spare(local.shard.get(), bytes) {
+            return Ok(None);
+        }
         // A block that shrinks stays with its owner.
         let tag = if bytes <= old_bytes { old_tag } else { tag };
         let (growth, kept) = (bytes.saturating_sub(old_bytes), if tag == old_tag { old_bytes.min(bytes) } else { 0 });

@@ -3,10 +3,9 @@
 use std::alloc::Layout;
 use std::ptr::NonNull;
 
-use super::background;
-use crate::budget::Tag;
+use super::{background, depot};
+use crate::budget::{self, Tag};
 use crate::reservoir::{EXTENT_ALIGN_MAX, EXTENT_MAX, Extent, Huge};
-use crate::{budget, reservoir};
 
 /// A large block in use. Its layout says which kind it is.
 #[derive(Clone, Copy)]
@@ -41,18 +40,22 @@ impl Large {
         }
     }
 
+    /// Frees the block. The shard `keeper`, if there is one, may keep its extent as a spare.
+    ///
     /// # Safety
     /// The caller must give the block up, and no owner be charged for it.
-    pub(super) unsafe fn release(self) {
-        let (_, bytes) = self.owner_and_bytes();
+    pub(super) unsafe fn release(self, keeper: Option<usize>) {
         // SAFETY: the caller's promise.
         unsafe {
             match self {
-                Self::Extent(extent) => reservoir::free(extent),
-                Self::Huge(huge) => huge.free(),
+                Self::Extent(extent) => depot::free_extent(extent, keeper),
+                Self::Huge(huge) => {
+                    let bytes = huge.bytes();
+                    huge.free();
+                    budget::discharge(bytes);
+                }
             }
         }
-        budget::discharge(bytes);
         background::note_free();
     }
 }

@@ -9,7 +9,7 @@ use crate::budget::Tag;
 use crate::sync::{global, per_thread};
 
 global! {
-    /// The heap of a thread that has none. It is only read, and sends every free to the general path.
+    /// The heap of a thread that has none. It is never used, because that thread's fast paths are shut.
     static NO_HEAP: ThreadHeap = ThreadHeap::new();
 }
 
@@ -34,8 +34,6 @@ pub(super) struct Local {
     /// The thread's account; the process's while it has none.
     pub(super) thread: Cell<Tag>,
     pub(super) shard: Cell<usize>,
-    /// The bytes that it has taken from the reservoir since it last swept for that.
-    pub(super) turnover: Cell<usize>,
     pub(super) exited: Cell<bool>,
 
     /// Set by the general path, for `is_global`.
@@ -54,7 +52,6 @@ per_thread! {
         drawn: Cell::new(0),
         thread: Cell::new(Tag::PROCESS),
         shard: Cell::new(0),
-        turnover: Cell::new(0),
         exited: Cell::new(false),
 
         reached: Cell::new(false),

@@ -1,7 +1,7 @@
 //! The heap: size classes, pages, and who owns each block.
 //!
-//! A *plain* block is bare, and its page is charged to a thread. A block of any other [`Owner`] starts with that
-//! owner's tag and is charged by itself, so all owners share the same pages.
+//! A *plain* block has no owner, and its page is charged to a thread. A block of an [`Owner`] is charged by itself,
+//! so all owners can share the same pages.
 //!
 //! Each row imports only from those below it.
 //!
@@ -15,7 +15,7 @@
 //! | `background`, `idle`, `upcalls` | The background thread, its sweep, and the calls to the floor above |
 //! | `scope`, `meter` | Which owner is entered, and charging it |
 //! | `registry`, `local`, `record` | All threads' heaps, and what one thread knows |
-//! | `thread`, `depot`, `page`, `bin`, `class` | A thread's free blocks, the shared pages, and the size classes |
+//! | `thread`, `depot`, `spares`, `page`, `label`, `bin`, `class` | A thread's free blocks, the pages, their blocks' owners, and the size classes |
 
 mod attach;
 mod audit;
@@ -27,6 +27,7 @@ mod class;
 mod depot;
 mod handle;
 mod idle;
+mod label;
 mod large;
 mod large_block;
 mod local;
@@ -39,6 +40,7 @@ mod refill;
 mod registry;
 mod scope;
 mod small;
+mod spares;
 mod start;
 mod supply;
 mod thread;

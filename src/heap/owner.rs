@@ -9,6 +9,7 @@ use super::handle::RawAllocator;
 use super::local::local;
 use super::meter::Payer;
 use super::scope::{Scope, bookkeeping};
+use super::small::Taken;
 use super::{block, small, upcalls};
 use crate::budget::{Account, Kind, Mode, Refusal};
 use crate::sync::atomic::AtomicUsize;
@@ -104,12 +105,15 @@ impl Owner {
         assert!(layout.size() != 0);
         let local = local();
         let payer = self.payer(layout.size())?;
-        if !zeroed
-                && local.owner.get() == self.tag()
-                // SAFETY: the layout is not empty, and this owner is entered.
-                && let Some(block) = unsafe { small::take_tagged(local, layout.size(), layout.align()) }
-        {
-            return Ok(block);
+        if !zeroed && local.owner.get() == self.tag() {
+            // SAFETY: the layout is not empty, and this owner is entered.
+            unsafe {
+                match small::take_owned(local, layout.size(), layout.align()) {
+                    Taken::Ready(block) => return Ok(block),
+                    Taken::Foreign(block, class) => return small::settle_foreign(block, class),
+                    Taken::Nothing => {}
+                }
+            }
         }
         block::allocate(local, layout, zeroed, payer)
     }

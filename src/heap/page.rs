@@ -4,6 +4,7 @@
 
 use super::bin::BinSlot;
 use super::class::Class;
+use crate::budget::Tag;
 use crate::reservoir::Extent;
 
 /// The page's part of its descriptor.
@@ -49,18 +50,19 @@ pub(super) struct Page(Extent);
 unsafe impl Send for Page {}
 
 impl Page {
-    /// A page with every block free.
+    /// A page with every block free. It is private to `owner`, or plain if that is `NONE`.
     ///
     /// # Safety
     /// The caller must own the extent, whose length must be that of the class's pages.
-    pub(super) unsafe fn new(extent: Extent, class: Class, shard: usize) -> Self {
-        let (blocks, in_page) = (usize::from(class.shape().blocks), class.shape().bits_in_page());
+    pub(super) unsafe fn new(extent: Extent, class: Class, shard: usize, owner: Tag) -> Self {
+        let (blocks, in_page) = (usize::from(class.shape().blocks), class.bits_in_page());
         // SAFETY: the caller's promise, and the shape leaves room for the bits in one of the places.
         unsafe {
             let bits: *mut u64 = match in_page {
                 0 => extent.annex(),
                 _ => extent.start().add(extent.bytes() - in_page).as_ptr().cast(),
             };
+            extent.label(owner.to_bits());
             bits.write_bytes(0xff, blocks / 64);
             if blocks % 64 != 0 {
                 bits.add(blocks / 64).write((1 << (blocks % 64)) - 1);
@@ -126,8 +128,7 @@ impl Page {
     /// As for [`Page::state`]. The caller gives up those blocks, and `class` must be the page's.
     #[inline(always)]
     pub(super) unsafe fn put(self, class: Class, blocks: &[BinSlot]) -> usize {
-        let (start, shape) = (self.0.start().addr().get(), class.shape());
-        let (bytes, reciprocal) = (shape.page_bytes as usize, u64::from(shape.reciprocal));
+        let (start, bytes) = (self.0.start().addr().get(), self.0.bytes());
         // SAFETY: the caller's promise.
         let state = unsafe { self.state() };
         let (bits, mut count) = (state.bits, 0);
@@ -136,7 +137,7 @@ impl Page {
             if offset >= bytes {
                 break;
             }
-            let number = ((offset as u64 * reciprocal) >> 32) as usize;
+            let number = class.divide(offset);
             // SAFETY: it is a block of this page, so it has a bit.
             unsafe { *bits.add(number / 64) |= 1 << (number % 64) };
             count += 1;

@@ -12,20 +12,22 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::depot::{self, SHARDS};
 use super::local::local;
 use super::record::{HeapRecord, RecordLink, RegistryEntry};
-use super::thread::{AREA, ThreadHeap};
+use super::thread::{AREA, AwakeHeaps, ThreadHeap};
 use crate::budget::{self, Account, Tag};
 use crate::os;
-use crate::sync::atomic::AtomicBool;
-use crate::sync::atomic::Ordering::{Acquire, Release};
 use crate::sync::{RawGuard, RawLock, global, heavy_fence};
 
 const WARM_MAX: usize = 8;
+/// The most heaps that a [`Sweep::Brief`] visits.
+const BRIEF_VISITS: usize = 64;
 
 pub(super) struct Registry {
     running: RecordLink,
     warm: RecordLink,
     warm_count: usize,
     cold: RecordLink,
+    /// The heaps that the last sweep has left for the next.
+    unvisited: AwakeHeaps,
     /// The threads of each shard, and how many shards were ever used.
     threads: [u32; SHARDS],
     shards: usize,
@@ -39,12 +41,11 @@ global! {
         warm: None,
         warm_count: 0,
         cold: None,
+        unvisited: AwakeHeaps::NONE,
         threads: [0; SHARDS],
         shards: 1,
         shards_max: 0,
     });
-    /// Set under the registry's lock.
-    static MARKS_CHECKED: AtomicBool = AtomicBool::new(false);
 }
 
 static THREADS: AtomicUsize = AtomicUsize::new(0);
@@ -78,23 +79,18 @@ pub(super) unsafe fn hold_for_fork(held: bool) {
     }
 }
 
-/// Makes every free look at its page's mark. It must happen before the first tagged page is made: whoever is handed a
-/// block of it then sees the change too (MARK-2).
-pub(super) fn check_marks() {
-    if !MARKS_CHECKED.load(Acquire) {
-        let mut registry = lock();
-        registry.each(|heap| heap.check_marks(true));
-        MARKS_CHECKED.store(true, Release);
-    }
-}
-
 /// How hard a sweep tries.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Sweep {
+    /// [`Sweep::Idle`] for a thread that has other work. With many heaps awake, each such sweep takes the next few.
+    Brief,
     /// Empties the bins that were not used since the last sweep.
     Idle,
     /// Empties every bin that is not in use at this instant.
     All,
+    /// [`Sweep::All`], which also visits the heaps that sleep. One of those has a block if its thread was interrupted in
+    /// the middle of a free for as long as two sweeps took.
+    Thorough,
 }
 
 /// Returns cached blocks to their pages, so that empty pages can serve something else.
@@ -108,7 +104,7 @@ impl Registry {
         unsafe { &mut *record.entry.get() }
     }
 
-    fn each(&mut self, mut visit: impl FnMut(&ThreadHeap)) {
+    fn each(&mut self, mut visit: impl FnMut(&'static ThreadHeap)) {
         std::iter::successors(self.running, |record| self.entry(record).next).for_each(|record| visit(&record.heap));
     }
 
@@ -121,17 +117,31 @@ impl Registry {
         while let Some(record) = self.take_warm() {
             self.cool(record);
         }
-        self.pass(how) || (how == Sweep::All && self.pass(how))
+        if how == Sweep::Thorough {
+            self.each(ThreadHeap::rouse);
+        }
+        let empty = self.pass(how) || (how >= Sweep::All && self.pass(how));
+        (0..self.shards).for_each(|shard| _ = depot::release_spares(shard));
+        empty
     }
 
     fn pass(&mut self, how: Sweep) -> bool {
         let (mut fenced, mut empty, own) = (None, true, local().fast_heap.get());
-        self.each(|heap| {
+        let mut visit = |heap: &'static ThreadHeap| {
             let mut fence = || std::ptr::eq(heap, own) || *fenced.get_or_insert_with(heavy_fence);
-            // SAFETY: passes do not overlap, so the fence comes after the last one. A thread that closes its own bins
-            // sees that in its own later pops (BIN-3, BIN-5).
-            empty &= unsafe { heap.sweep(how == Sweep::All, &mut fence) };
-        });
+            // SAFETY: passes do not overlap, and none meets a heap twice, so the fence comes after the heap's last
+            // visit. A thread that closes its own bins sees that in its own later pops (BIN-3, BIN-5).
+            empty &= unsafe { heap.visit(how >= Sweep::All, &mut fence) };
+        };
+        if how == Sweep::Brief {
+            if self.unvisited.is_empty() {
+                self.unvisited = AwakeHeaps::take();
+            }
+            self.unvisited.by_ref().take(BRIEF_VISITS).for_each(visit);
+        } else {
+            let woken = AwakeHeaps::take();
+            self.unvisited.by_ref().chain(woken).for_each(&mut visit);
+        }
         empty
     }
 
@@ -153,7 +163,6 @@ impl Registry {
         if let Some(next) = next {
             self.entry(next).previous = Some(record);
         }
-        record.heap.check_marks(MARKS_CHECKED.load(Acquire));
         Some((record, shard, tag))
     }
 

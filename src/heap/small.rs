@@ -2,20 +2,18 @@
 //!
 //! Each does the common case inline and leaves by a tail call for the rest. Those callees are
 //! `extern "C"`, so nothing can unwind out of the allocator.
-//!
-//! A free reads its page's mark only once the process has tagged blocks. The MARK rules in `docs/protocols.md` say why
-//! that is enough.
 #![allow(improper_ctypes_definitions, reason = "only Rust calls these")]
 
 use std::alloc::Layout;
 use std::ptr::{self, NonNull};
 
-use super::block;
-use super::class::{Class, last_offset, tag_room};
+use super::class::{Class, last_offset};
+use super::label::Label;
 use super::local::{Local, local};
-use crate::budget::{CREDIT_MAX, Tag};
+use super::vacant::{BlockHome, Vacant};
+use super::{block, upcalls};
+use crate::budget::{CREDIT_MAX, Refusal, Tag};
 use crate::os;
-use crate::reservoir::mark_of;
 
 /// # Safety
 /// As for `GlobalAlloc::alloc`.
@@ -41,11 +39,20 @@ pub(crate) unsafe fn alloc(layout: Layout) -> *mut u8 {
 unsafe extern "C" fn alloc_owned(size: usize, align: usize, local: &Local) -> *mut u8 {
     // SAFETY: the caller's layout is valid. Below `fast_max`, only an entered owner leads here.
     unsafe {
-        match take_tagged(local, size, align) {
-            Some(block) => block.as_ptr(),
-            None => alloc_slow(size, align, false),
+        match take_owned(local, size, align) {
+            Taken::Ready(block) => block.as_ptr(),
+            Taken::Foreign(block, class) => alloc_foreign(block, class),
+            Taken::Nothing => alloc_slow(size, align, false),
         }
     }
+}
+
+/// What [`take_owned`] has got.
+pub(super) enum Taken {
+    Ready(NonNull<u8>),
+    /// A block that is paid for, of a page that is private to another owner. It must go to [`settle_foreign`].
+    Foreign(NonNull<u8>, Class),
+    Nothing,
 }
 
 /// Takes a block for the entered owner, if that needs no more than the bin and the thread's credit.
@@ -53,20 +60,40 @@ unsafe extern "C" fn alloc_owned(size: usize, align: usize, local: &Local) -> *m
 /// # Safety
 /// The layout must be valid and not empty, and an owner be entered if it is below `fast_max`.
 #[inline(always)]
-pub(super) unsafe fn take_tagged(local: &Local, size: usize, align: usize) -> Option<NonNull<u8>> {
-    let (last, room) = (last_offset(size, align), tag_room(align));
+pub(super) unsafe fn take_owned(local: &Local, size: usize, align: usize) -> Taken {
+    let last = last_offset(size, align);
     if last >= local.fast_max.get() {
-        return None;
+        return Taken::Nothing;
     }
-    // SAFETY: there is a heap, and the room is at most `FAST_MAX`. The class holds tag and block.
+    // SAFETY: the comparison shows that there is a heap and bounds `last`. A popped block is this thread's (BIN-1).
     unsafe {
-        let class = Class::fast(last + room).tagged();
-        let credit = local.credit.get().checked_sub(class.size())?;
-        let block = local.fast_heap.get().bins.pop(class)?;
+        let class = Class::fast(last).owned();
+        let Some(credit) = local.credit.get().checked_sub(class.size()) else { return Taken::Nothing };
+        let Some(block) = local.fast_heap.get().bins.pop(class) else { return Taken::Nothing };
         local.credit.set(credit);
-        block.cast::<Tag>().write(local.owner.get());
-        Some(block.add(room))
+        match Label::of(block.as_ptr()).assign(block.as_ptr(), class, local.owner.get()) {
+            true => Taken::Ready(block),
+            false => Taken::Foreign(block, class),
+        }
     }
+}
+
+/// # Safety
+/// The arguments must be those of a [`Taken::Foreign`] that this thread has just got.
+#[cold]
+pub(super) unsafe fn settle_foreign(block: NonNull<u8>, class: Class) -> Result<NonNull<u8>, Refusal> {
+    let (local, owner) = (local(), local().owner.get());
+    // SAFETY: the caller's promise.
+    let block = unsafe { block::join_page(local, block, class, owner) }.inspect_err(|refusal| refusal.settle(owner))?;
+    upcalls::wait_if_pressed();
+    Ok(block)
+}
+
+#[cold]
+#[inline(never)]
+unsafe extern "C" fn alloc_foreign(block: NonNull<u8>, class: Class) -> *mut u8 {
+    // SAFETY: the caller passes on a `Taken::Foreign`.
+    os::keeping_errno(|| unsafe { settle_foreign(block, class) }).map_or(ptr::null_mut(), NonNull::as_ptr)
 }
 
 #[cold]
@@ -100,49 +127,50 @@ pub(crate) unsafe fn alloc_zeroed(layout: Layout) -> *mut u8 {
 /// As for `GlobalAlloc::dealloc`.
 #[inline(always)]
 pub(crate) unsafe fn dealloc(block: *mut u8, layout: Layout) {
-    let (size, align, heap) = (layout.size(), layout.align(), local().fast_heap.get());
+    let (size, align, local) = (layout.size(), layout.align(), local());
     let last = last_offset(size, align);
-    // SAFETY: the comparison shows that the heap is this thread's and bounds `last`. While no mark needs checking,
-    // every small block is plain, and its layout gives its class (BIN-1, MARK-3).
+    // SAFETY: the comparison shows that there is a heap, that the block is small, and bounds `last` (BIN-1).
     unsafe {
-        if last >= heap.plain_max() {
-            return dealloc_marked(block, size, align, local().this.get());
+        if last >= local.fast_max.get() {
+            return dealloc_slow(block, size, align);
         }
-        if !heap.bins.push(Class::fast(last), block) {
+        let (class, label) = (Class::fast(last), Label::of(block));
+        if !label.is_plain() {
+            std::hint::cold_path();
+            return dealloc_owned(block, class, label, local.this.get().unwrap_unchecked());
+        }
+        if !local.fast_heap.get().bins.push(class, block) {
             dealloc_slow(block, size, align);
         }
     }
 }
 
-/// The fast path once there are owners.
+/// The fast path for an owned block, which is of the owned twin of `class`.
 #[inline(never)]
-unsafe extern "C" fn dealloc_marked(block: *mut u8, size: usize, align: usize, local: Option<&Local>) {
-    let last = last_offset(size, align);
-    // SAFETY: the comparison shows that there is a heap and that the block is small. It is in use, so its page's mark
-    // says whether a tag precedes it (MARK-1).
+unsafe extern "C" fn dealloc_owned(block: *mut u8, class: Class, label: Label, local: &Local) {
+    let (class, entered) = (class.owned(), local.owner.get());
+    // SAFETY: the caller gives up the block, has read its label, and has a heap (BIN-1).
     unsafe {
-        let Some(local) = local.filter(|local| last < local.fast_max.get()) else {
-            return dealloc_slow(block, size, align);
-        };
-        let bins = &local.fast_heap.get().bins;
-        if !mark_of(block).is_tagged() {
-            if !bins.push(Class::fast(last), block) {
-                dealloc_slow(block, size, align);
-            }
-            return;
-        }
-        let room = tag_room(align);
-        let (start, class) = (block.sub(room), Class::fast(last + room).tagged());
-        let tag = start.cast::<Tag>().read();
-        if !bins.push(class, start) {
-            return dealloc_slow(block, size, align);
+        let owner = if label.is_private_to(entered) { entered } else { label.owner(block, class) };
+        if !local.fast_heap.get().bins.push(class, block) {
+            return overflow_owned(block, class, owner);
         }
         let credit = local.credit.get() + class.size();
-        if tag != local.owner.get() || credit > CREDIT_MAX {
-            return refund(tag, class.size());
+        if owner != entered || credit > CREDIT_MAX {
+            return refund(owner, class.size());
         }
         local.credit.set(credit);
     }
+}
+
+#[cold]
+#[inline(never)]
+unsafe extern "C" fn overflow_owned(block: *mut u8, class: Class, owner: Tag) {
+    os::keeping_errno(|| {
+        local().refund(owner, class.size());
+        // SAFETY: the caller gives up a block of this class and owner.
+        unsafe { Vacant::new(NonNull::new_unchecked(block), BlockHome::Small(class)) }.release();
+    });
 }
 
 #[inline(never)]
@@ -166,14 +194,12 @@ pub(crate) unsafe fn realloc(block: *mut u8, layout: Layout, new_size: usize) ->
     let (size, align, local) = (layout.size(), layout.align(), local());
     let (last, new_last) = (last_offset(size, align), last_offset(new_size, align));
     // SAFETY: the comparison shows that there is a heap and that both layouts are small. The old block is the caller's
-    // to give up, and a new one does not overlap it (MARK-1, MARK-3).
+    // to give up, and a new one does not overlap it.
     unsafe {
         if last | new_last >= local.fast_max.get() {
             return realloc_slow(block, size, align, new_size);
         }
-        let tagged = local.fast_heap.get().plain_max() == 0 && mark_of(block).is_tagged();
-        let room = if tagged { tag_room(align) } else { 0 };
-        if Class::fast(last + room) == Class::fast(new_last + room) {
+        if Class::fast(last) == Class::fast(new_last) {
             return block;
         }
         let moved = alloc(Layout::from_size_align_unchecked(new_size, align));

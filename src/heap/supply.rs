@@ -17,7 +17,7 @@ use crate::sync::global;
 const GROWTH_PART: usize = 32;
 /// A request for this many of those steps at once is worth emptying the bins of busy threads too.
 const STEPS_FOR_FULL_SWEEP: usize = 8;
-/// A thread also sweeps once it has taken this much from the reservoir, and [`TURNOVER_PART`] of the heap.
+/// It is also swept once this much has been taken from the reservoir, and [`TURNOVER_PART`] of the heap.
 const TURNOVER_MIN: usize = 4 * SWEEP_STEP;
 /// See [`TURNOVER_MIN`].
 const TURNOVER_PART: usize = 8;
@@ -27,6 +27,8 @@ const SWEEP_STEP: usize = 1 << 20;
 global! {
     /// The least that the heap has had, in use or dirty, when it grew since the last sweep.
     static LOW_WATER: AtomicUsize = AtomicUsize::new(0);
+    /// The bytes that all threads have taken from the reservoir since the last sweep for that.
+    static TURNOVER: AtomicUsize = AtomicUsize::new(0);
 }
 
 impl Local {
@@ -37,6 +39,7 @@ impl Local {
             // SAFETY: this is the heap's thread (BIN-3).
             unsafe { record.heap.flush() }
         }
+        depot::release_spares(self.shard.get());
     }
 }
 
@@ -48,7 +51,8 @@ pub(crate) fn flush() {
 
 /// Returns all free memory to the system.
 pub(crate) fn trim() {
-    flush();
+    local().flush();
+    registry::sweep(Sweep::Thorough);
     reservoir::release_all();
 }
 
@@ -60,7 +64,7 @@ fn sweep_before_growth(bytes: usize) -> bool {
     let due = size >= LOW_WATER.fetch_min(before, Relaxed).min(before) + step;
     if due {
         LOW_WATER.store(size, Relaxed);
-        registry::sweep(if bytes >= STEPS_FOR_FULL_SWEEP * step { Sweep::All } else { Sweep::Idle });
+        registry::sweep(if bytes >= STEPS_FOR_FULL_SWEEP * step { Sweep::All } else { Sweep::Brief });
     }
     due
 }
@@ -93,19 +97,18 @@ pub(super) fn obtain<T>(
     claim: impl Fn(Search) -> Option<T>,
 ) -> Result<T, Refusal> {
     admit(bytes, need)?;
-    note_turnover(local, bytes);
-    reuse(bytes, &claim).map_or_else(|| grow(bytes, need, &claim), Ok)
+    note_turnover(bytes);
+    reuse(bytes, &claim).map_or_else(|| grow(local, bytes, need, &claim), Ok)
 }
 
 /// It takes two sweeps to find a thread idle. Sweeping while dirty memory lasts gets both done
 /// before the heap has to grow.
 #[inline]
-fn note_turnover(local: &Local, bytes: usize) {
-    let taken = local.turnover.get().saturating_add(bytes);
+fn note_turnover(bytes: usize) {
+    let taken = TURNOVER.fetch_add(bytes, Relaxed).saturating_add(bytes);
     let due = taken >= TURNOVER_MIN && taken >= (budget::process().total() + reservoir::dirty()) / TURNOVER_PART;
-    local.turnover.set(if due { 0 } else { taken });
-    if due {
-        registry::sweep(Sweep::Idle);
+    if due && TURNOVER.swap(0, Relaxed) >= TURNOVER_MIN {
+        registry::sweep(Sweep::Brief);
     }
 }
 
@@ -115,8 +118,9 @@ fn reuse<T>(bytes: usize, claim: &impl Fn(Search) -> Option<T>) -> Option<T> {
 }
 
 /// Takes new memory for bytes that were admitted.
-fn grow<T>(bytes: usize, need: Need, claim: &impl Fn(Search) -> Option<T>) -> Result<T, Refusal> {
-    let reused = sweep_before_growth(bytes).then(|| reuse(bytes, claim)).flatten();
+fn grow<T>(local: &Local, bytes: usize, need: Need, claim: &impl Fn(Search) -> Option<T>) -> Result<T, Refusal> {
+    let freed = sweep_before_growth(bytes) || depot::release_spares(local.shard.get());
+    let reused = freed.then(|| reuse(bytes, claim)).flatten();
     let claimed = reused.or_else(|| claim(Search::Any)).map_or_else(|| insist(bytes, need, claim), Ok)?;
     reservoir::make_room();
     Ok(claimed)
@@ -167,13 +171,9 @@ pub(super) fn blocks(local: &Local, class: Class, taker: Taker, slots: &mut [Bin
     if let Some(count) = depot::take_surplus(class, taker, Surplus::Plenty, slots) {
         return Ok(count);
     }
-    let bytes = class.shape().page_bytes as usize;
-    let mark = if class.is_tagged() { Mark::TAGGED } else { Mark::PLAIN };
-    if class.is_tagged() {
-        registry::check_marks();
-    }
-    let claim = |source| reservoir::claim(bytes, SLICE, mark, Tag::NONE, source);
-    note_turnover(local, bytes);
+    let bytes = class.page_bytes();
+    let claim = |source| reservoir::claim(bytes, SLICE, Mark::PAGE, Tag::NONE, source);
+    note_turnover(bytes);
     // A thread waits at the target before it claims the page: a crowd's pages would be resident all the while.
     // Blocks of other shards share cache lines with other threads, so a dirty page is better than a few.
     let page = match budget::admit(bytes, Need::SmallBlocks, false).inspect(|()| upcalls::wait_if_pressed()) {
@@ -184,7 +184,7 @@ pub(super) fn blocks(local: &Local, class: Class, taker: Taker, slots: &mut [Bin
                     budget::discharge(bytes);
                     return Ok(count);
                 }
-                None => grow(bytes, Need::SmallBlocks, &claim),
+                None => grow(local, bytes, Need::SmallBlocks, &claim),
             },
         },
         Err(_) => match scavenge(class, taker, slots) {

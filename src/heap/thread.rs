@@ -3,16 +3,19 @@
 //! A sweep closes each bin. The owner reopens one when it next uses it, so a bin that the following
 //! sweep finds closed is idle, and that sweep empties it, even while its thread sleeps.
 //!
+//! A heap is *awake* from when its thread opens a bin until a sweep finds all of them idle and empty. Sweeps visit only
+//! heaps that are awake, so a thread that sleeps costs the others nothing.
+//!
 //! The BIN rules in `docs/protocols.md` say how the owner and a sweeper share a bin.
 
 use std::ptr::{self, NonNull};
 
 use super::bin::{BinSlot, Bins};
-use super::class::{BINS, CACHED_SUM, Class, FAST_LIMIT};
+use super::class::{BINS, CACHED_SUM, Class};
 use super::depot;
-use crate::sync::atomic::AtomicUsize;
-use crate::sync::atomic::Ordering::Relaxed;
-use crate::sync::{RawGuard, RawLock, const_fn};
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::atomic::{AtomicBool, AtomicPtr};
+use crate::sync::{RawLock, const_fn, global};
 
 /// A bin starts small, and doubles each time that it runs empty or over, this many times.
 const LEVELS: u8 = 5;
@@ -23,10 +26,44 @@ pub(super) const AREA: usize = (CACHED_SUM + (CACHED_SUM >> SHORT_SHIFT) + 2 * B
 
 #[repr(C, align(64))]
 pub(super) struct ThreadHeap {
-    /// `FAST_MAX` while every small block is plain, and 0 once a free must look at its page's mark.
-    plain_max: AtomicUsize,
     pub(super) bins: Bins,
     stacks: RawLock<Stacks>,
+    /// Whether it is in a list of [`AwakeHeaps`], or is being swept. It changes only under the lock of the stacks.
+    awake: AtomicBool,
+    next_awake: AtomicPtr<ThreadHeap>,
+}
+
+global! {
+    /// The heaps that have woken, or were left awake by a sweep, since a sweeper last took this list.
+    static AWAKE: AtomicPtr<ThreadHeap> = AtomicPtr::new(ptr::null_mut());
+}
+
+/// Heaps that are awake, and that only this value's holder may [visit](ThreadHeap::visit).
+pub(super) struct AwakeHeaps(Option<&'static ThreadHeap>);
+
+impl AwakeHeaps {
+    pub(super) const NONE: Self = Self(None);
+
+    /// Takes all of the heaps that are awake and in no other such list.
+    pub(super) fn take() -> Self {
+        // SAFETY: only heaps that last for good are listed.
+        Self(unsafe { AWAKE.swap(ptr::null_mut(), Acquire).as_ref() })
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+}
+
+impl Iterator for AwakeHeaps {
+    type Item = &'static ThreadHeap;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let heap = self.0?;
+        // SAFETY: as in `take`. Nobody changes the link until the heap has been visited (BIN-6).
+        self.0 = unsafe { heap.next_awake.load(Relaxed).as_ref() };
+        Some(heap)
+    }
 }
 
 struct Stacks {
@@ -61,17 +98,26 @@ impl BinStack {
         top.addr().saturating_sub(self.base.wrapping_add(self.stolen.into()).addr()) / size_of::<BinSlot>()
     }
 
-    /// Returns the oldest `count` blocks to their pages.
+    /// Returns the oldest `count` blocks to their pages. `keeper` is as for `depot::put`.
     ///
     /// # Safety
     /// The stack must have that many, and the owner must not be able to pop them.
-    unsafe fn steal(&mut self, class: Class, count: usize) {
+    unsafe fn steal(&mut self, class: Class, count: usize, keeper: Option<usize>) {
         if count != 0 {
             // SAFETY: the caller's promise.
-            unsafe { depot::put(class, std::slice::from_raw_parts_mut(self.base.add(self.stolen.into()), count)) };
+            unsafe {
+                depot::put(class, std::slice::from_raw_parts_mut(self.base.add(self.stolen.into()), count), keeper)
+            };
             self.stolen += count as u16;
         }
     }
+}
+
+/// How a sweep has left a heap.
+struct Swept {
+    empty: bool,
+    /// Whether no bin had been opened since the sweep before.
+    idle: bool,
 }
 
 /// What the owner's slow path came across, for the background thread.
@@ -87,17 +133,8 @@ impl ThreadHeap {
         /// A heap that holds nothing and has no room, until it is [`reset`](Self::reset).
         pub(super) fn new() -> Self {
             let stacks = RawLock::new(Stacks { unused: ptr::null_mut(), each: [BinStack::NONE; BINS] });
-            Self { plain_max: AtomicUsize::new(0), bins: Bins::new(), stacks }
+            Self { bins: Bins::new(), stacks, awake: AtomicBool::new(false), next_awake: AtomicPtr::new(ptr::null_mut()) }
         }
-    }
-
-    #[inline(always)]
-    pub(super) fn plain_max(&self) -> usize {
-        self.plain_max.load(Relaxed)
-    }
-
-    pub(super) fn check_marks(&self, check: bool) {
-        self.plain_max.store(if check { 0 } else { FAST_LIMIT }, Relaxed);
     }
 
     /// Forgets the stacks, and cuts new ones from `area`.
@@ -115,11 +152,29 @@ impl ThreadHeap {
         }
     }
 
+    fn list(&'static self) {
+        let link = |next| {
+            self.next_awake.store(next, Relaxed);
+            Some(ptr::from_ref(self).cast_mut())
+        };
+        let _always_stored = AWAKE.fetch_update(Release, Relaxed, link);
+    }
+
+    /// Has sweeps visit this heap. The borrow shows that its lock is held.
+    #[inline]
+    fn wake(&'static self, _: &mut Stacks) {
+        if !self.awake.load(Relaxed) {
+            self.awake.store(true, Relaxed);
+            self.list();
+        }
+    }
+
     /// Opens a bin, with its `len` blocks at the bottom of a stack that suits its level.
     ///
     /// # Safety
     /// Only the owner may call this.
-    unsafe fn open(&self, stacks: &mut Stacks, class: Class, len: usize) -> *mut BinSlot {
+    unsafe fn open(&'static self, stacks: &mut Stacks, class: Class, len: usize) -> *mut BinSlot {
+        self.wake(stacks);
         let stack = &mut stacks.each[class.number()];
         let (blocks, capacity) = (stack.base.wrapping_add(stack.stolen.into()), stack.capacity(class));
         if capacity > usize::from(stack.room) {
@@ -148,7 +203,7 @@ impl ThreadHeap {
     /// Only the owner may call this. `fill` must give up blocks of `class`, and must not push or pop.
     #[inline]
     pub(super) unsafe fn refill<E>(
-        &self,
+        &'static self,
         class: Class,
         fill: impl FnOnce(&mut [BinSlot]) -> Result<usize, E>,
     ) -> (Result<BinSlot, E>, Event) {
@@ -169,15 +224,20 @@ impl ThreadHeap {
                 return (Ok(take(len)), event);
             }
             drop(stacks);
-            (fill(std::slice::from_raw_parts_mut(base, want)).map(take), event)
+            let block = fill(std::slice::from_raw_parts_mut(base, want)).map(take);
+            // Sweeps may have found the heap empty while `fill` was at work.
+            if !self.awake.load(Relaxed) {
+                self.wake(&mut self.stacks.lock());
+            }
+            (block, event)
         }
     }
 
-    /// Adds a block after a push has failed.
+    /// Adds a block after a push has failed. `shard` is the owner's.
     ///
     /// # Safety
     /// Only the owner may call this, and it gives up a block of `class`.
-    pub(super) unsafe fn overflow(&self, class: Class, block: *mut u8) -> Event {
+    pub(super) unsafe fn overflow(&'static self, class: Class, block: *mut u8, shard: usize) -> Event {
         let mut stacks = self.stacks.lock();
         let stack = &mut stacks.each[class.number()];
         let (mut len, mut event) = (stack.len(self.bins.top(class)), Event::None);
@@ -189,7 +249,7 @@ impl ThreadHeap {
         unsafe {
             if len >= stack.capacity(class) {
                 let kept = stack.capacity(class) / 2;
-                stack.steal(class, len - kept);
+                stack.steal(class, len - kept, Some(shard));
                 (len, event) = (kept, Event::Overflowed);
             }
             let slot = self.open(&mut stacks, class, len).add(len);
@@ -199,33 +259,56 @@ impl ThreadHeap {
         event
     }
 
-    /// Empties the bins that are closed, and closes the others. Returns whether all are empty.
-    /// `fence` is asked before a bin is emptied, and may forbid that.
+    /// Sweeps a heap that has come out of a list of [`AwakeHeaps`], and lists it again unless it is idle and empty.
+    /// Returns whether it is empty. Without `wait`, it is passed over if its owner holds its lock.
+    ///
+    /// # Safety
+    /// As for [`ThreadHeap::sweep`].
+    pub(super) unsafe fn visit(&'static self, wait: bool, fence: &mut dyn FnMut() -> bool) -> bool {
+        let Some(mut stacks) = (if wait { Some(self.stacks.lock()) } else { self.stacks.try_lock() }) else {
+            self.list();
+            return false;
+        };
+        // SAFETY: the caller's promise.
+        let Swept { empty, idle } = unsafe { self.sweep(&mut stacks, fence) };
+        match empty && idle {
+            true => self.awake.store(false, Relaxed),
+            false => self.list(),
+        }
+        empty
+    }
+
+    /// Has the next sweep visit this heap, even if it seems idle.
+    pub(super) fn rouse(&'static self) {
+        self.wake(&mut self.stacks.lock());
+    }
+
+    /// Empties the bins that are closed, and closes the others. `fence` is asked before a bin is emptied, and may
+    /// forbid that.
     ///
     /// # Safety
     /// `fence` may return true only if the caller is the owner, or if there is none, or if a heavy
     /// fence has run since a thread other than the owner last called this.
-    pub(super) unsafe fn sweep(&self, wait: bool, fence: &mut dyn FnMut() -> bool) -> bool {
-        let stacks: Option<RawGuard<'_, Stacks>> = if wait { Some(self.stacks.lock()) } else { self.stacks.try_lock() };
-        let Some(mut stacks) = stacks else { return false };
-        let mut empty = true;
+    unsafe fn sweep(&self, stacks: &mut Stacks, fence: &mut dyn FnMut() -> bool) -> Swept {
+        let (mut empty, mut idle) = (true, true);
         for (class, stack) in Class::all().zip(&mut stacks.each).filter(|(_, stack)| stack.room != 0) {
             let was_closed = std::mem::replace(&mut stack.closed, true);
             if !was_closed {
                 self.bins.close(class);
+                idle = false;
             }
             if stack.len(self.bins.top(class)) == 0 {
                 continue;
             }
             if was_closed && fence() {
                 // SAFETY: a pop that missed the closing has lowered the top before the fence (BIN-2, BIN-3).
-                unsafe { stack.steal(class, stack.len(self.bins.top(class))) };
+                unsafe { stack.steal(class, stack.len(self.bins.top(class)), None) };
                 stack.level = stack.level.saturating_sub(1);
             } else {
                 empty = false;
             }
         }
-        empty
+        Swept { empty, idle }
     }
 
     /// Returns all of the blocks to their pages.
@@ -233,8 +316,9 @@ impl ThreadHeap {
     /// # Safety
     /// The caller must be the owner, or there must be none.
     pub(super) unsafe fn flush(&self) {
+        let stacks = &mut self.stacks.lock();
         // SAFETY: the caller's promise. The first pass closes what the second empties (BIN-3).
-        let _empty = unsafe { self.sweep(true, &mut || true) || self.sweep(true, &mut || true) };
+        let _empty = unsafe { self.sweep(stacks, &mut || true).empty || self.sweep(stacks, &mut || true).empty };
     }
 
     /// # Safety

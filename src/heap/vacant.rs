@@ -23,7 +23,7 @@ pub(super) struct Vacant {
 
 impl Vacant {
     /// # Safety
-    /// The caller must give up the block that starts here, tag included, and have refunded its owner.
+    /// The caller must give up the block that starts here, and have refunded its owner.
     #[inline(always)]
     pub(super) unsafe fn new(start: NonNull<u8>, place: BlockHome) -> Self {
         Self { start, place }
@@ -35,8 +35,20 @@ impl Vacant {
         unsafe {
             match self.place {
                 BlockHome::Small(class) => local().put(class, self.start.as_ptr()),
-                BlockHome::Large(large) => large.release(),
+                BlockHome::Large(large) => large.release(Some(local().shard.get())),
             }
+        }
+    }
+}
+
+#[cfg(feature = "checked")]
+impl Vacant {
+    /// Releases the memory without touching this thread's bins, one of which may be in the middle of a refill.
+    pub(super) fn release_past_bins(self) {
+        match self.place {
+            // SAFETY: the block is this value's.
+            BlockHome::Small(class) => unsafe { depot::put(class, &mut [self.start.as_ptr()], None) },
+            BlockHome::Large(_) => self.release(),
         }
     }
 }
@@ -52,8 +64,8 @@ impl Local {
         unsafe {
             match self.record.get().map(|record| &record.heap) {
                 Some(heap) if heap.bins.push(class, block) => {}
-                Some(heap) => background::note_event(heap.overflow(class, block)),
-                None => depot::put(class, &mut [block]),
+                Some(heap) => background::note_event(heap.overflow(class, block, self.shard.get())),
+                None => depot::put(class, &mut [block], None),
             }
         }
     }

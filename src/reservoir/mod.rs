@@ -14,7 +14,7 @@ mod state;
 
 pub(crate) use huge_list::Huge;
 pub(crate) use locking::{forget_lock, lock_memory, lock_warning, lock_was_lost};
-pub(crate) use region::{Extent, Mark, REGION, SLICE, growth_order, mark_of};
+pub(crate) use region::{Extent, Mark, REGION, SLICE, growth_order, label_of};
 pub(crate) use release::{hold_for_fork, make_room, release_all, tick};
 pub(crate) use state::{Claimed, InUse, Search, claim, dirty, free, held, resize, survey, usage};
 

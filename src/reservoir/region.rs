@@ -1,11 +1,13 @@
 //! A region: eight granules, aligned to its size, with the table of their extents at its front.
 
+use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::ptr::NonNull;
 
 use crate::bitmap::Bitmap;
 use crate::budget::{SharedTag, Tag};
 use crate::os;
+use crate::sync::atomic::AtomicU64;
 use crate::units::GRANULE;
 
 /// The unit of an extent.
@@ -14,26 +16,19 @@ pub(crate) const REGION: usize = 8 * GRANULE;
 pub(super) const SLICES: usize = REGION / SLICE;
 pub(super) const HEADER_SLICES: usize = size_of::<RegionHeader>().div_ceil(SLICE);
 
-/// What a slice in use holds. It changes only when the extent is claimed, so whoever has a block
+/// What a slice in use holds. It changes only while nothing in the extent is in use, so whoever has a block
 /// in the slice may read it without a lock.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 #[repr(transparent)]
 pub(crate) struct Mark(u8);
 
 impl Mark {
-    /// A page of bare blocks, charged as a whole.
-    pub(crate) const PLAIN: Self = Self(0);
+    /// A page of small blocks.
+    pub(crate) const PAGE: Self = Self(0);
     /// One large block. Only its first slice is marked.
     pub(crate) const LARGE: Self = Self(0x40);
-    /// A page of blocks that each begin with their owner's tag.
-    pub(crate) const TAGGED: Self = Self(0x80);
     /// The low bits count the slices back to the start of the page.
     const BACK: u8 = 0x3f;
-
-    #[inline(always)]
-    pub(crate) fn is_tagged(self) -> bool {
-        self.0 & Self::TAGGED.0 != 0
-    }
 
     #[inline(always)]
     pub(crate) fn is_large(self) -> bool {
@@ -43,6 +38,8 @@ impl Mark {
 
 #[repr(C)]
 struct RegionHeader {
+    /// A word for each slice of a page, which the page's holder defines.
+    labels: [MaybeUninit<AtomicU64>; SLICES],
     marks: [Mark; SLICES],
     space: FreeSlices,
     /// Only the entry of an extent's first slice is used.
@@ -58,7 +55,7 @@ struct Descriptor {
 }
 
 static_assertions::const_assert_eq!(size_of::<Descriptor>(), 64);
-static_assertions::const_assert_eq!(HEADER_SLICES, 9);
+static_assertions::const_assert_eq!(HEADER_SLICES, 10);
 static_assertions::const_assert_eq!(SLICES, Bitmap::LEN);
 
 /// A region's free slices. The reservoir's lock guards it.
@@ -140,7 +137,7 @@ impl Region {
     /// Describes a new extent.
     ///
     /// # Safety
-    /// The caller must have just taken `range` out of the free set.
+    /// The caller must own the slices of `range`, and nobody else may use them.
     pub(super) unsafe fn describe(self, range: Range<usize>, mark: Mark, owner: Tag) -> Extent {
         debug_assert!(mark.is_large() || range.len() <= Mark::BACK as usize);
         // SAFETY: the slices are the caller's, and so are their marks and the first one's descriptor (MARK-1).
@@ -164,10 +161,21 @@ fn split(address: *mut u8) -> (*mut RegionHeader, usize) {
 /// # Safety
 /// `block` must lie in a page that is in use, or start a large block.
 #[inline(always)]
-pub(crate) unsafe fn mark_of(block: *mut u8) -> Mark {
+unsafe fn mark_of(block: *mut u8) -> Mark {
     let (header, slice) = split(block);
     // SAFETY: the region is mapped while the block is in use, and nobody writes this mark (MARK-1).
     unsafe { (*header).marks[slice] }
+}
+
+/// The label of the slice that holds `block`.
+///
+/// # Safety
+/// The block's extent must have been [labelled](Extent::label), and stay in use while the result lives.
+#[inline(always)]
+pub(crate) unsafe fn label_of<'a>(block: *mut u8) -> &'a AtomicU64 {
+    let (header, slice) = split(block);
+    // SAFETY: the caller's promise.
+    unsafe { (*header).labels[slice].assume_init_ref() }
 }
 
 /// A run of slices in use. A value is valid until the extent is freed, and the methods trust that.
@@ -236,6 +244,26 @@ impl Extent {
     pub(crate) fn set_owner(self, owner: Tag) {
         // SAFETY: the descriptor is valid.
         unsafe { &(*self.0.as_ptr()).owner }.set(owner);
+    }
+
+    /// Makes the extent as if it had just been claimed with this mark and owner.
+    ///
+    /// # Safety
+    /// The caller must own the extent, and keep a [survey](super::survey) from running meanwhile.
+    pub(crate) unsafe fn describe_anew(self, mark: Mark, owner: Tag) {
+        // SAFETY: the caller's promise.
+        unsafe { self.region().describe(self.slices(), mark, owner) };
+    }
+
+    /// Gives each of the extent's slices a label with this value.
+    ///
+    /// # Safety
+    /// The caller must own the extent, and nobody else may have seen it.
+    #[inline]
+    pub(crate) unsafe fn label(self, value: u64) {
+        let header = self.region().0.as_ptr();
+        // SAFETY: the slices are the caller's, and so are their labels.
+        self.slices().for_each(|slice| unsafe { (*header).labels[slice] = MaybeUninit::new(AtomicU64::new(value)) });
     }
 
     /// Eight more words for the holder of an extent of two slices or more, in no known state.

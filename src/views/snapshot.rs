@@ -132,7 +132,7 @@ impl HeapStats {
         let (resident, peak_resident) = os::resident_bytes().unzip();
         Self {
             live: census.small + census.large,
-            free_in_pages: census.page_bytes - census.small,
+            free_in_pages: census.page_bytes - census.small + census.spare,
             free: usage.dirty + usage.kept,
             bookkeeping: budget::table_bytes(),
             mapped: usage.mapped,

@@ -72,7 +72,7 @@ impl Freed {
 
     fn release(self) {
         self.inspect(HELD_BYTES);
-        self.vacant.release();
+        self.vacant.release_past_bins();
     }
 }
 
