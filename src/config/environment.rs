@@ -67,6 +67,7 @@ impl Config {
         config.values[Id::Target as usize] = startup.target.clone();
         config.values[Id::Limit as usize] = startup.limit.clone();
         config.values[Id::Background as usize] = startup.background.map(|on| Value::Number(on.into()));
+        config.values[Id::HugePages as usize] = startup.huge_pages.map(|on| Value::Number(on.into()));
         config
     }
 

@@ -12,7 +12,8 @@ use crate::units::MIB;
 pub(super) const LEAST_SIZE: usize = MIB;
 
 /// The others are read when the process's instance is first used.
-pub(super) const VARIABLES: [&CStr; 3] = [c"GRANULE_MEMORY_TARGET", c"GRANULE_MEMORY_LIMIT", c"GRANULE_BACKGROUND"];
+pub(super) const VARIABLES: [&CStr; 4] =
+    [c"GRANULE_MEMORY_TARGET", c"GRANULE_MEMORY_LIMIT", c"GRANULE_BACKGROUND", c"GRANULE_HUGE_PAGES"];
 
 pub(crate) struct Startup {
     pub(crate) memory: Memory,
@@ -22,6 +23,8 @@ pub(crate) struct Startup {
     pub(crate) limit: Option<Value>,
     /// `GRANULE_BACKGROUND`.
     pub(crate) background: Option<bool>,
+    /// `GRANULE_HUGE_PAGES`.
+    pub(crate) huge_pages: Option<bool>,
 }
 
 impl Startup {
@@ -36,12 +39,13 @@ impl Startup {
         };
         let limit =
             |text: &str| if is(text, "none") || is(text, "unlimited") { Ok(Value::Default) } else { target(text) };
-        let background = |text: &str| if is(text, "default") { Ok(true) } else { parse_switch(text) };
+        let switch = |text: &str| if is(text, "default") { Ok(true) } else { parse_switch(text) };
         Self {
             memory,
             target: variable(VARIABLES[0], target),
             limit: variable(VARIABLES[1], limit),
-            background: variable(VARIABLES[2], background),
+            background: variable(VARIABLES[2], switch),
+            huge_pages: variable(VARIABLES[3], switch),
         }
     }
 }

@@ -31,6 +31,9 @@ macro_rules! each_parameter {
             fn aggregate_limit(bytes: usize) => Value::Number(bytes as u64);
         Background background "" Form::Switch, "on",
             "Whether the process may have its one background thread. A tenant cannot set it.";
+        HugePages huge_pages "USE_LARGE_PAGES" Form::Switch, "on",
+            "Whether memory that is being filled gets transparent huge pages. A tenant cannot set it.",
+            fn huge_pages(on: bool) => Value::Number(on.into());
         LockMemory lock_memory "LOCK_SGA" Form::Switch, "off",
             "Whether the heap, and with it the SGA, is kept out of swap. The system must allow the target. \
              A tenant cannot set it.",
@@ -202,7 +205,8 @@ mod tests {
 
     #[test]
     fn the_allocator_reads_names_of_this_table() {
-        let names = [Id::Target, Id::Limit, Id::Background].map(|id| format!("GRANULE_{}", id.name().to_uppercase()));
+        let names = [Id::Target, Id::Limit, Id::Background, Id::HugePages]
+            .map(|id| format!("GRANULE_{}", id.name().to_uppercase()));
         assert_eq!(crate::config::startup::VARIABLES.map(|name| name.to_str().unwrap()), names);
     }
 }

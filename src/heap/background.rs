@@ -1,6 +1,6 @@
 //! The process's one background thread: when it starts, what wakes it, and its loop.
 //!
-//! It runs the idle sweep, and gives a turn to whatever the `pressure` module has to do. It starts when there is
+//! It runs the idle sweep, looks at new huge blocks, and gives a turn to whatever the `pressure` module has to do. It starts when there is
 //! first work for it, and sleeps until it is roused. Without it, the threads that free run the idle sweep.
 
 use std::cell::Cell;
@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::idle::{IdleClock, WORK};
 use super::thread::Event;
+use super::watch::{IMMINENT, WatchClock};
 use super::{idle, upcalls};
 use crate::budget::{self};
 use crate::sync::per_thread;
@@ -48,7 +49,7 @@ pub(crate) fn set_background(enabled: bool) {
 /// A forked child has no background thread. None starts here, because most children only go on to `exec`.
 pub(super) fn forget_thread() {
     LOST.fetch_or(RUNNING.swap(false, Relaxed), Relaxed);
-    [&WORK, &DEMOTED, &SUCCEEDED].into_iter().for_each(|flag| flag.store(false, Relaxed));
+    [&WORK, &IMMINENT, &DEMOTED, &SUCCEEDED].into_iter().for_each(|flag| flag.store(false, Relaxed));
 }
 
 pub(crate) fn rouse_background() {
@@ -104,6 +105,15 @@ pub(super) fn note_many_frees() {
     }
 }
 
+/// Called after a large block was made or has grown, with no lock held.
+#[inline]
+pub(super) fn note_huge_block() {
+    if reservoir::wants_look() && !IMMINENT.load(Relaxed) && ensure_background(false) {
+        IMMINENT.store(true, Relaxed);
+        rouse_background();
+    }
+}
+
 /// Called when a thread takes up its bins after a sweep, so that they are swept again.
 pub(crate) fn note_activity() {
     // The background thread's own errands would otherwise keep the sweep going for good.
@@ -128,10 +138,11 @@ fn run() {
     os::undo_demotion();
     DEMOTED.store(os::is_demoted(), Relaxed);
     let (mut clock, is_wanted) = (IdleClock::new(), || ENABLED.load(SeqCst) && !SUCCEEDED.load(SeqCst));
+    let mut watch = WatchClock::new();
     loop {
         let seen = SIGNAL.load(Acquire);
         if is_wanted() {
-            let next = upcalls::background_turn().into_iter().chain(clock.advance()).min();
+            let next = upcalls::background_turn().into_iter().chain(clock.advance()).chain(watch.advance()).min();
             os::rest(&SIGNAL, seen, next.map(|next| next.saturating_duration_since(Instant::now())));
             continue;
         }

@@ -195,6 +195,11 @@ impl Class {
         self.shape().size as usize
     }
 
+    /// Whether a refill of `count` blocks comes from a bin that has grown to its full size, by running empty often.
+    pub(super) fn is_busy(self, count: usize) -> bool {
+        count >= usize::from(self.shape().cached) / 2
+    }
+
     /// `offset / size` by a multiplication, for an offset below [`REGION`].
     #[inline(always)]
     pub(super) fn divide(self, offset: usize) -> usize {

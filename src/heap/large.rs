@@ -9,7 +9,7 @@ use super::local::Local;
 use super::meter::Payer;
 use super::{background, depot, supply};
 use crate::budget::{self, Mode, Need, Refusal, Tag};
-use crate::reservoir::{self, Claimed, Huge, Mark, SLICE, Search};
+use crate::reservoir::{self, Claimed, Fill, Huge, Mark, SLICE, Search};
 
 /// More than any machine has. It keeps sums of requests far from overflow.
 const ABSURD: usize = if usize::BITS < 64 { isize::MAX as usize - SLICE } else { usize::MAX >> 18 };
@@ -33,10 +33,9 @@ impl Large {
     ) -> Result<(NonNull<u8>, usize), Refusal> {
         let (bytes, tag) = (bytes_for(layout)?, account_of(local, payer));
         let claim = |source: Search| match is_huge(layout) {
-            true => Huge::claim(layout.size(), layout.align(), zeroed, tag, source).map(|claim| claim.map(Self::Huge)),
-            false => {
-                reservoir::claim(bytes, layout.align(), Mark::LARGE, tag, source).map(|claim| claim.map(Self::Extent))
-            }
+            true => Huge::claim(layout, zeroed, tag, source).map(|claim| claim.map(Self::Huge)),
+            false => reservoir::claim(bytes, layout.align(), Mark::LARGE, tag, Fill::Unknown, source)
+                .map(|claim| claim.map(Self::Extent)),
         };
         // The memory comes first, so that a request which the system refuses leaves no trace in an
         // account, unless a limit is likely to refuse it.
@@ -46,10 +45,10 @@ impl Large {
             local.pay(tag, bytes, payer.mode)?;
         }
         let claimed = match spare {
-            Some(extent) => Ok(Claimed { memory: Self::Extent(extent), zero_from: bytes }),
+            Some(extent) => Ok(Claimed { memory: Self::Extent(extent), zero_from: bytes, is_cold: false }),
             None => supply::obtain(local, bytes, Need::LargeBlock, claim),
         };
-        let Claimed { memory, zero_from } = claimed.inspect_err(|_| {
+        let Claimed { memory, zero_from, .. } = claimed.inspect_err(|_| {
             if pays_first {
                 local.refund(tag, bytes);
             }
@@ -58,6 +57,7 @@ impl Large {
             // SAFETY: nobody has seen the block.
             local.pay(tag, bytes, payer.mode).inspect_err(|_| unsafe { memory.release(None) })?;
         }
+        background::note_huge_block();
         Ok((memory.start(), zero_from))
     }
 
@@ -120,6 +120,7 @@ impl Large {
             budget::discharge(old_bytes - bytes);
             background::note_free();
         }
+        background::note_huge_block();
         Ok(Some(resized.start()))
     }
 }

@@ -12,7 +12,7 @@
 //! | `large`, `refill`, `supply` | Getting memory from the depot and the reservoir, under the process's limit |
 //! | `attach`, `start`, `checks` | The start of a thread and of the process, and the `checked` feature |
 //! | `vacant`, `large_block` | Giving a block's memory back |
-//! | `background`, `idle`, `upcalls` | The background thread, its sweep, and the calls to the floor above |
+//! | `background`, `idle`, `watch`, `upcalls` | The background thread, its clocks, and the calls to the floor above |
 //! | `scope`, `meter` | Which owner is entered, and charging it |
 //! | `registry`, `local`, `record` | All threads' heaps, and what one thread knows |
 //! | `thread`, `depot`, `spares`, `page`, `label`, `bin`, `class` | A thread's free blocks, the pages, their blocks' owners, and the size classes |
@@ -46,6 +46,7 @@ mod supply;
 mod thread;
 mod upcalls;
 mod vacant;
+mod watch;
 
 #[cfg(granule_loom)]
 pub(crate) use attach::exit_thread;

@@ -30,6 +30,7 @@ fn apply(startup: &Startup) {
     process.set_target(bytes(&startup.target).unwrap_or(default_target(&startup.memory)));
     process.set_limit(bytes(&startup.limit).unwrap_or(budget::NO_LIMIT));
     background::set_background(startup.background.unwrap_or(true));
+    reservoir::allow_huge_pages(startup.huge_pages.unwrap_or(true));
     os::at_fork(before_fork, after_fork, after_fork_in_child);
 }
 

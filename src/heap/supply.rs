@@ -8,7 +8,8 @@ use super::local::{Local, local};
 use super::registry::{self, Sweep};
 use super::{checks, upcalls};
 use crate::budget::{self, Need, Refusal, Tag};
-use crate::reservoir::{self, Mark, SLICE, Search};
+use crate::os;
+use crate::reservoir::{self, Fill, Mark, SLICE, Search};
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::global;
@@ -23,6 +24,8 @@ const TURNOVER_MIN: usize = 4 * SWEEP_STEP;
 const TURNOVER_PART: usize = 8;
 /// The least growth between two sweeps.
 const SWEEP_STEP: usize = 1 << 20;
+/// Blocks of up to this size lie so close that the program touches every page of the system, however little it writes.
+const TOUCHED_MAX: usize = 4 << 10;
 
 global! {
     /// The least that the heap has had, in use or dirty, when it grew since the last sweep.
@@ -172,7 +175,8 @@ pub(super) fn blocks(local: &Local, class: Class, taker: Taker, slots: &mut [Bin
         return Ok(count);
     }
     let bytes = class.page_bytes();
-    let claim = |source| reservoir::claim(bytes, SLICE, Mark::PAGE, Tag::NONE, source);
+    let fill = if class.is_busy(slots.len()) && class.size() <= TOUCHED_MAX { Fill::Sure } else { Fill::Unknown };
+    let claim = |source| reservoir::claim(bytes, SLICE, Mark::PAGE, Tag::NONE, fill, source);
     note_turnover(bytes);
     // A thread waits at the target before it claims the page: a crowd's pages would be resident all the while.
     // Blocks of other shards share cache lines with other threads, so a dirty page is better than a few.
@@ -193,8 +197,13 @@ pub(super) fn blocks(local: &Local, class: Class, taker: Taker, slots: &mut [Bin
         },
     };
     match page {
-        // SAFETY: the extent was just claimed, for this class.
-        Ok(page) => unsafe { depot::add_page(page.memory, class, taker, slots) }.ok_or(Refusal::system(bytes)),
+        Ok(page) => {
+            if page.is_cold && fill == Fill::Sure {
+                os::populate(page.memory.start(), bytes);
+            }
+            // SAFETY: the extent was just claimed, for this class.
+            unsafe { depot::add_page(page.memory, class, taker, slots) }.ok_or(Refusal::system(bytes))
+        }
         Err(refusal) => scavenge(class, taker, slots).ok_or(refusal),
     }
 }

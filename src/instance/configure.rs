@@ -144,6 +144,9 @@ impl Instance {
         if changed(&[Id::Background]) && settings.is_process && !applied {
             heap::set_background(settings.is_on(Id::Background));
         }
+        if changed(&[Id::HugePages]) && settings.is_process {
+            reservoir::allow_huge_pages(settings.is_on(Id::HugePages));
+        }
         #[cfg(feature = "storage")]
         parts.areas.sga.storage.set_block_size(settings.block_size());
         parts.areas.open_cursors.store(settings.open_cursors(), Relaxed);

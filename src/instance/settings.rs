@@ -260,7 +260,7 @@ impl Settings {
             return Err(invalid(format_args!("{} cannot be 0; give more, or leave it out", id.name())));
         }
         let is_foreign = |&id: &Id| !self.is_process && self.amount(id).is_some();
-        if let Some(name) = [Id::Background, Id::LockMemory].into_iter().find(is_foreign).map(Id::name) {
+        if let Some(name) = [Id::Background, Id::HugePages, Id::LockMemory].into_iter().find(is_foreign).map(Id::name) {
             return Err(invalid(format_args!("{name} is the process's parameter; set it on `granule::instance()`")));
         }
         if self.has_targets() && self.tuning() == Tuning::Automatic {

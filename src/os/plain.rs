@@ -65,6 +65,8 @@ pub(crate) unsafe fn remap(_: NonNull<u8>, _: usize, _: usize, _: bool) -> Optio
 
 pub(crate) fn advise_huge_pages(_: NonNull<u8>, _: usize, _: bool) {}
 
+pub(crate) fn populate(_: NonNull<u8>, _: usize) {}
+
 pub(crate) fn resident_in(_: NonNull<u8>, _: usize) -> usize {
     0
 }

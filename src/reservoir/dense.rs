@@ -1,74 +1,139 @@
-//! Transparent huge pages, for regions that prove dense.
+//! Which parts of the regions get transparent huge pages.
 //!
-//! A huge page saves 511 faults, and wastes up to 2 MiB if the program does not touch what it
-//! allocates. So each region starts with small pages, as a probe, and the rest of it gets huge
-//! ones once the kernel says that most of the probe is resident.
+//! A huge page saves 511 faults, and wastes up to 2 MiB if the program does not write to what it allocates. Once it is
+//! there, the kernel cannot tell how much of it was written. So the heap keeps a balance of *trust*: the bytes of
+//! unknown use that it may still put on huge pages. Without trust, the next *chunk* (the room of one huge page) gets
+//! small pages and serves as a *probe*. If the kernel later shows most of the probe as resident, trust is restored.
 
 use std::ops::Range;
+use std::ptr::NonNull;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::region::{FreeSlices, Region, SLICE, SLICES};
 use crate::os::{self, HUGE_PAGE};
 
-/// A probe counts as dense if this much of its last huge page is resident.
-const DENSE: usize = HUGE_PAGE / 8 * 5;
-const HUGE_SLICES: usize = HUGE_PAGE / SLICE;
-/// The probe of the first region is longer: a small program never pays for a huge page.
-const FIRST_PROBE: usize = 3 * HUGE_SLICES;
-/// A probe splits the kernel's mapping. Past this many regions, only one in `PROBE_EVERY` has one.
-const PROBED_REGIONS: usize = 64;
-const PROBE_EVERY: usize = 16;
+const CHUNK_SLICES: usize = HUGE_PAGE / SLICE;
+/// A chunk counts as filled if this much of it is resident.
+const FILLED: usize = HUGE_PAGE / 4 * 3;
+/// A heap that is smaller than this never pays for a huge page.
+const SMALL_HEAP: usize = 2 * HUGE_PAGE;
+/// A filled probe earns this much trust, or [`PROBE_TRUST_PART`] of the heap if that is more.
+const PROBE_TRUST: usize = 3 * HUGE_PAGE;
+const PROBE_TRUST_PART: usize = 8;
+/// Memory that is sure to be filled earns this part of its size in trust, up to [`SURE_TRUST_PART`] of the heap.
+const SURE_YIELD_PART: usize = 4;
+const SURE_TRUST_PART: usize = 32;
 
-/// The slices at the start of a region that stay on small pages.
-fn probe_of(number: usize) -> usize {
-    match number {
-        0 => FIRST_PROBE,
-        _ if number < PROBED_REGIONS || number.is_multiple_of(PROBE_EVERY) => HUGE_SLICES,
-        _ => 0,
+/// The parameter `huge_pages`.
+pub(super) static ALLOWED: AtomicBool = AtomicBool::new(true);
+
+/// What is known of how much the program will write to an extent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fill {
+    /// It will touch every page of it soon.
+    Sure,
+    Unknown,
+}
+
+/// Whether most of the huge page's room at `start` is resident.
+pub(super) fn is_filled(start: NonNull<u8>) -> bool {
+    os::resident_in(start, HUGE_PAGE) >= FILLED
+}
+
+/// Asks for huge pages in a range if they are `wanted` and allowed, and else for none.
+pub(super) fn advise(start: NonNull<u8>, len: usize, wanted: bool) {
+    os::advise_huge_pages(start, len, wanted && ALLOWED.load(Relaxed));
+}
+
+/// What the heap has learnt of the program's use of new memory. The reservoir's lock guards it.
+pub(super) struct Density {
+    trust: usize,
+    /// The last two chunks that got small pages, newest first. They are never read, so they may be unmapped by now.
+    probes: [Option<NonNull<u8>>; 2],
+}
+
+// SAFETY: the addresses are only shown to the kernel.
+unsafe impl Send for Density {}
+
+impl Density {
+    pub(super) const fn new() -> Self {
+        Self { trust: 0, probes: [None; 2] }
     }
-}
 
-/// Whether most of a region's probe is resident, if it has one.
-fn verdict(region: Region, number: usize) -> Option<bool> {
-    let last = probe_of(number).checked_sub(HUGE_SLICES)?;
-    Some(is_resident(region, last))
-}
+    /// Whether a huge page needs no further look at a probe.
+    pub(super) fn has_trust(&self) -> bool {
+        self.trust != 0 && ALLOWED.load(Relaxed)
+    }
 
-fn is_resident(region: Region, slice: usize) -> bool {
-    os::resident_in(region.address(slice), HUGE_PAGE) >= DENSE
-}
+    /// Whether the next chunk of a heap of `used` bytes should be a huge page. `unseen` is the memory that is
+    /// being claimed, which the program has had no chance to touch.
+    fn trusts(&mut self, used: usize, unseen: Range<NonNull<u8>>) -> bool {
+        if used < SMALL_HEAP - HUGE_PAGE / 4 || !ALLOWED.load(Relaxed) {
+            return false;
+        }
+        if self.trust == 0 {
+            // A chunk has had its chance if the present claim takes little of it.
+            let seen = |&probe: &NonNull<u8>| {
+                probe >= unseen.end || probe.addr().get() + FILLED + HUGE_PAGE / 8 <= unseen.start.addr().get()
+            };
+            if let Some(probe) = self.probes.into_iter().flatten().find(seen) {
+                self.probes = self.probes.map(|other| other.filter(|other| !seen(other)));
+                self.trust = if is_filled(probe) { PROBE_TRUST.max(used / PROBE_TRUST_PART) } else { 0 };
+            }
+        }
+        self.trust != 0
+    }
 
-/// Called when `range` is claimed and is not all dirty. `before` is the region with the number before,
-/// and `dense` the last verdict. Returns the slices that touching the range may make resident.
-pub(super) fn grow(
-    (region, before): (Region, Option<Region>),
-    space: &mut FreeSlices,
-    range: Range<usize>,
-    dense: &mut bool,
-) -> Range<usize> {
-    let covered = range.start / HUGE_SLICES * HUGE_SLICES..range.end.next_multiple_of(HUGE_SLICES);
-    let probe = probe_of(space.number);
-    // Look once for each huge page that the region grows into.
-    let enters = range.start == covered.start || covered.len() > HUGE_SLICES;
-    if space.huge_from == SLICES && range.end > probe && (enters || probe == 0) {
-        // A block that takes much of the probe has had no chance to touch it.
-        let witness = before.filter(|_| range.start + HUGE_SLICES / 4 < probe);
-        let found = witness.map_or_else(|| verdict(region, space.number), |before| verdict(before, space.number - 1));
-        *dense = found.unwrap_or(*dense);
-        // One table that fills slowly must not decide for the whole region.
-        let later = !*dense && probe != 0 && covered.start > probe && is_resident(region, covered.start - HUGE_SLICES);
-        if *dense || later {
-            space.huge_from = if later { covered.start } else { probe };
-            os::advise_huge_pages(region.address(space.huge_from), (SLICES - space.huge_from) * SLICE, true);
+    /// Called before `range`, which is free and not all dirty, is claimed. Returns the chunks that it has given huge
+    /// pages, as slices, since touching the range makes all of them resident.
+    pub(super) fn grow(
+        &mut self,
+        (region, space): (Region, &mut FreeSlices),
+        range: Range<usize>,
+        fill: Fill,
+        used: usize,
+    ) -> Range<usize> {
+        let (mut huge, unseen) = (0..0, region.address(range.start)..region.address(range.end));
+        for chunk in (range.start / CHUNK_SLICES..range.end.div_ceil(CHUNK_SLICES)).map(|chunk| chunk * CHUNK_SLICES) {
+            let slices = chunk..chunk + CHUNK_SLICES;
+            let is_new = || space.free.count(slices.clone()) == CHUNK_SLICES && space.dirty.count(slices.clone()) == 0;
+            if is_new() {
+                let goes_on = huge.is_empty() || huge.end == chunk;
+                if goes_on && self.trusts(used + chunk.saturating_sub(range.start) * SLICE, unseen.clone()) {
+                    huge = if huge.is_empty() { chunk } else { huge.start }..slices.end;
+                    self.probes = [None; 2];
+                } else if self.probes[0].is_none_or(|last| !unseen.contains(&last)) {
+                    self.probes = [Some(region.address(chunk)), self.probes[0]];
+                }
+            }
+            self.note((range.end.min(slices.end) - range.start.max(chunk)) * SLICE, fill, used);
+        }
+        if !huge.is_empty() {
+            space.has_huge_pages = true;
+            advise(region.address(huge.start), huge.len() * SLICE, true);
+        }
+        huge
+    }
+
+    fn note(&mut self, bytes: usize, fill: Fill, used: usize) {
+        match fill {
+            Fill::Unknown => self.trust = self.trust.saturating_sub(bytes),
+            // It only keeps trust alive. Trust that a trickle could restore would split the kernel's mappings too often.
+            Fill::Sure if self.trust != 0 && self.trust < HUGE_PAGE.max(used / SURE_TRUST_PART) => {
+                self.trust += bytes / SURE_YIELD_PART;
+            }
+            Fill::Sure => {}
         }
     }
-    covered.start.max(space.huge_from)..covered.end.max(space.huge_from)
 }
 
-/// Called before a part of the region goes back to the system, which would otherwise fill the
-/// holes again.
+/// The slices of a region's first chunk.
+pub(super) const FIRST_CHUNK: Range<usize> = 0..CHUNK_SLICES;
+
+/// Called before a part of the region goes back to the system, which would otherwise fill the holes again.
 pub(super) fn shrink(region: Region, space: &mut FreeSlices) {
-    let from = std::mem::replace(&mut space.huge_from, SLICES);
-    if from != SLICES {
-        os::advise_huge_pages(region.address(from), (SLICES - from) * SLICE, false);
+    if std::mem::take(&mut space.has_huge_pages) {
+        advise(region.address(0), SLICES * SLICE, false);
     }
 }

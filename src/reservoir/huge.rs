@@ -3,14 +3,18 @@
 //! A freed mapping is kept as a *spare* for a moment. A smaller block takes its front and grows
 //! into the rest, so a vector that is built again and again faults its pages in once.
 
+use std::alloc::Layout;
+
 use super::huge_list::{HEADER, Huge, HugeHeader, Span};
 use super::region::SLICE;
 use super::state::{Claimed, RESERVOIR, Reservoir, Search};
 use crate::budget::Tag;
 use crate::os;
 
-/// Above this, a zeroed block is taken to be sparse: it gets new memory, and small pages.
-const DENSE_ZEROED_MAX: usize = 32 << 20;
+/// A zeroed block of more than this always gets new memory.
+const REUSED_ZEROED_MAX: usize = 32 << 20;
+/// Writing zeros hides how much of a spare the program uses. So after this many, one is discarded to find out.
+const OVERWRITES_MAX: usize = 15;
 
 impl Reservoir {
     fn take_spare(&mut self, index: usize) -> Span {
@@ -29,7 +33,12 @@ impl Reservoir {
         }
         while let Some(index) = self.huge.spares().iter().position(|other| other.joins(&span) || span.joins(other)) {
             let other = self.take_spare(index);
-            span = Span { start: span.start.min(other.start), len: span.len + other.len, ..span };
+            span = Span {
+                start: span.start.min(other.start),
+                len: span.len + other.len,
+                filled: span.filled && other.filled,
+                ..span
+            };
         }
         let Some(free) = self.huge.spares.get_mut(self.huge.count) else { return Some(span) };
         free.write(span);
@@ -107,49 +116,70 @@ fn remap(span: Span, len: usize, may_move: bool) -> Option<Span> {
     // SAFETY: the span is the caller's, who uses only the result after success.
     let start = unsafe { os::remap(span.start, span.len, len, may_move) }?;
     let lineage = if start == span.start { span.lineage } else { RESERVOIR.lock().new_lineage() };
-    Some(Span { start, len, lineage, aged: false })
+    Some(Span { start, len, lineage, aged: false, ..span })
 }
 
 fn span_len(offset: usize, size: usize) -> Option<usize> {
     offset.checked_add(size)?.checked_next_multiple_of(os::page_size())
 }
 
-impl Huge {
-    /// Makes a block of `size` bytes.
-    pub(crate) fn claim(size: usize, align: usize, zeroed: bool, owner: Tag, source: Search) -> Option<Claimed<Self>> {
-        let offset = align.max(HEADER);
-        let (len, bytes) = (span_len(offset, size)?, size.next_multiple_of(SLICE));
-        let sparse = zeroed && size > DENSE_ZEROED_MAX;
-        if align <= os::page_size() && !sparse {
-            let mut reservoir = RESERVOIR.lock();
-            // The smallest spare that fits, else the largest.
-            let rank = |span: &Span| (span.len < len, span.len.abs_diff(len));
-            let best = reservoir.huge.spares().iter().enumerate().min_by_key(|(_, span)| rank(span));
-            if let Some((index, _)) = best.filter(|(_, span)| span.len >= len || source == Search::Any) {
-                let spare = reservoir.take_front(index, len);
-                drop(reservoir);
-                match if spare.len == len { Some(spare) } else { remap(spare, len, true) } {
-                    Some(span) => {
-                        let memory = RESERVOIR.lock().enlist(span, offset, owner, bytes);
-                        return Some(Claimed { memory, zero_from: spare.len.saturating_sub(offset) });
-                    }
-                    None => unmap(Some(spare)),
-                }
-            }
-        }
-        if source == Search::Dirty {
-            return None;
-        }
+impl Span {
+    fn map(len: usize, align: usize, filled: bool) -> Option<Self> {
         let start = os::map(len, align.max(os::HUGE_PAGE), os::Purpose::Block)?;
         let mut reservoir = RESERVOIR.lock();
         reservoir.lock_new(start, len);
-        let span = Span { start, len, lineage: reservoir.new_lineage(), aged: false };
-        let memory = reservoir.enlist(span, offset, owner, bytes);
+        let mut span = Self { start, len, lineage: reservoir.new_lineage(), aged: false, filled };
         drop(reservoir);
-        // The header is written by now, which leaves the first 2 MiB on small pages: a block that is
-        // barely used stays cheap.
-        os::advise_huge_pages(start, len, !sparse);
-        Some(Claimed { memory, zero_from: 0 })
+        span.set_filled(filled);
+        Some(span)
+    }
+
+    /// Makes a spare that the caller has taken ready for a block of `len`, or unmaps it. Returns it with the length of
+    /// the part that may hold old data, which it tries to make 0 if it should `clear` it.
+    fn prepare(mut self, len: usize, filled: bool, clear: bool) -> Option<(Self, usize)> {
+        // A spare may be made of parts that had different advice.
+        if !(filled && self.filled) {
+            self.set_filled(filled);
+        }
+        // SAFETY: the spare is the caller's, and holds no block.
+        let written = if clear && unsafe { os::discard(self.start, self.len) } { 0 } else { self.len };
+        let span = if self.len == len { Some(self) } else { remap(self, len, true) };
+        unmap(Some(self).filter(|_| span.is_none()));
+        Some((span?, written))
+    }
+}
+
+impl Huge {
+    /// Makes a block of `size` bytes.
+    pub(crate) fn claim(layout: Layout, zeroed: bool, owner: Tag, source: Search) -> Option<Claimed<Self>> {
+        let (size, align, offset) = (layout.size(), layout.align(), layout.align().max(HEADER));
+        let (len, bytes) = (span_len(offset, size)?, size.next_multiple_of(SLICE));
+        let reuses = align <= os::page_size() && !(zeroed && size > REUSED_ZEROED_MAX);
+        let mut reservoir = RESERVOIR.lock();
+        // The smallest spare that fits, else the largest.
+        let rank = |span: &Span| (span.len < len, span.len.abs_diff(len));
+        let best = reservoir.huge.spares().iter().enumerate().min_by_key(|(_, span)| rank(span));
+        let best = best.filter(|(_, span)| reuses && (span.len >= len || source == Search::Any));
+        let spare = best.map(|(index, _)| index).map(|index| reservoir.take_front(index, len));
+        if spare.is_none() && source == Search::Dirty {
+            return None;
+        }
+        let is_proven = spare.is_some_and(|spare| spare.filled && spare.len >= len / 2);
+        let overwrites = zeroed && is_proven && reservoir.huge.overwritten < OVERWRITES_MAX;
+        if zeroed && is_proven {
+            reservoir.huge.overwritten = if overwrites { reservoir.huge.overwritten + 1 } else { 0 };
+        }
+        let filled = match zeroed {
+            true => overwrites,
+            false => is_proven || reservoir.huge.has_full_half(len),
+        };
+        drop(reservoir);
+
+        let reused = spare.and_then(|spare| spare.prepare(len, filled, zeroed && !overwrites));
+        let (span, written) = reused.or_else(|| Some((Span::map(len, align, filled)?, 0)))?;
+        span.watch();
+        let memory = RESERVOIR.lock().enlist(span, offset, owner, bytes);
+        Some(Claimed { memory, zero_from: written.saturating_sub(offset), is_cold: false })
     }
 
     /// # Safety
@@ -171,15 +201,22 @@ impl Huge {
         let len = span_len(offset, size).filter(|_| os::MAPPINGS_SPLIT)?;
         let mut reservoir = RESERVOIR.lock();
         let HugeHeader { mut span, owner: old_owner, bytes: old_bytes, .. } = reservoir.delist(self);
-        let old_len = span.len;
+        let (old, old_len, mut advised) = (span, span.len, span.filled);
         if let Some(index) = reservoir.huge.spares().iter().position(|next| span.len < len && span.joins(next)) {
-            span.len += reservoir.take_front(index, len - span.len).len;
+            let next = reservoir.take_front(index, len - span.len);
+            (span.len, advised) = (span.len + next.len, advised && next.filled);
         }
-        if span.len < len {
+        if span.len < len || (span.len > old_len && !advised) {
             reservoir.huge.moving += old_bytes;
             reservoir.change_used(old_bytes, 0);
             drop(reservoir);
-            span = remap(span, len, align <= os::page_size()).unwrap_or(span);
+            if !advised {
+                span.set_filled(old.is_being_filled());
+                span.watch();
+            }
+            if span.len < len {
+                span = remap(span, len, align <= os::page_size()).unwrap_or(span);
+            }
             reservoir = RESERVOIR.lock();
             reservoir.huge.moving -= old_bytes;
             reservoir.change_used(0, old_bytes);

@@ -14,6 +14,8 @@ pub(super) struct Span {
     /// The same for parts of one mapping, which can be joined and remapped as one.
     pub(super) lineage: usize,
     pub(super) aged: bool,
+    /// Whether the program is known to fill it. It then has huge pages, if those are allowed.
+    pub(super) filled: bool,
 }
 
 impl Span {
@@ -30,7 +32,7 @@ impl Span {
     }
 }
 
-/// Stands just before the block. The reservoir's lock guards the links; the rest is the owner's.
+/// Stands just before the block. The reservoir's lock guards the links and the span; the rest is the owner's.
 pub(super) struct HugeHeader {
     pub(super) span: Span,
     pub(super) owner: Tag,
@@ -56,6 +58,8 @@ pub(super) struct HugeBlocks {
     pub(super) spares: [std::mem::MaybeUninit<Span>; SPARES],
     /// The bytes of the blocks that are out of the list while they are remapped.
     pub(super) moving: usize,
+    /// How many spares were cleared by writing zeros since one was last cleared by discarding it.
+    pub(super) overwritten: usize,
 }
 
 // SAFETY: it holds addresses of mappings, which any thread may use.
@@ -63,7 +67,14 @@ unsafe impl Send for HugeBlocks {}
 
 impl HugeBlocks {
     pub(super) const fn new() -> Self {
-        Self { first: None, lineages: 0, count: 0, spares: [std::mem::MaybeUninit::zeroed(); SPARES], moving: 0 }
+        Self {
+            first: None,
+            lineages: 0,
+            count: 0,
+            spares: [std::mem::MaybeUninit::zeroed(); SPARES],
+            moving: 0,
+            overwritten: 0,
+        }
     }
 
     pub(super) fn spares(&self) -> &[Span] {
@@ -80,10 +91,15 @@ impl HugeBlocks {
         std::iter::successors(self.first, |huge| unsafe { (*huge.0.as_ptr()).next })
     }
 
+    /// The mapping of a block in this list.
+    pub(super) fn span_of(&self, huge: Huge) -> Span {
+        // SAFETY: as in `blocks`.
+        unsafe { (*huge.0.as_ptr()).span }
+    }
+
     /// The start and length of each block's mapping, and of each spare.
     pub(super) fn spans(&self) -> impl Iterator<Item = (NonNull<u8>, usize)> {
-        // SAFETY: as in `blocks`, and a span changes only while its block is out of the list.
-        let used = self.blocks().map(|huge| unsafe { (*huge.0.as_ptr()).span });
+        let used = self.blocks().map(|huge| self.span_of(huge));
         used.chain(self.spares().iter().copied()).map(|span| (span.start, span.len))
     }
 

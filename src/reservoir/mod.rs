@@ -4,6 +4,7 @@
 //! ticks, or until new memory would take the process past its recent peak or its target.
 
 mod dense;
+mod filling;
 mod huge;
 mod huge_list;
 mod index;
@@ -12,11 +13,13 @@ mod region;
 mod release;
 mod state;
 
+pub(crate) use dense::Fill;
+pub(crate) use filling::{look_at_huge_blocks, wants_look};
 pub(crate) use huge_list::Huge;
 pub(crate) use locking::{forget_lock, lock_memory, lock_warning, lock_was_lost};
 pub(crate) use region::{Extent, Mark, REGION, SLICE, growth_order, label_of};
 pub(crate) use release::{hold_for_fork, make_room, release_all, tick};
-pub(crate) use state::{Claimed, InUse, Search, claim, dirty, free, held, resize, survey, usage};
+pub(crate) use state::{Claimed, InUse, Search, allow_huge_pages, claim, dirty, free, held, resize, survey, usage};
 
 /// The largest extent. A region holds three, and a larger block gets a mapping of its own.
 pub(crate) const EXTENT_MAX: usize = 10 << 20;

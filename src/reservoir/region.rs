@@ -78,8 +78,8 @@ pub(super) struct FreeSlices {
     pub(super) leaving: Range<usize>,
     /// The region's place in the index.
     pub(super) number: usize,
-    /// The first slice that has transparent huge pages, or `SLICES`.
-    pub(super) huge_from: usize,
+    /// Whether the kernel may be under advice to use huge pages in a part of the region.
+    pub(super) has_huge_pages: bool,
 }
 
 /// A mapped region. Whoever holds one knows that it is mapped: by the reservoir's lock, or by
@@ -91,15 +91,20 @@ pub(super) struct Region(NonNull<RegionHeader>);
 unsafe impl Send for Region {}
 
 impl Region {
-    pub(super) fn map(number: usize) -> Option<Self> {
+    /// Maps a region. With `huge_start`, a huge page holds its header.
+    pub(super) fn map(number: usize, huge_start: bool) -> Option<Self> {
         let region = Self(os::map(REGION, REGION, os::Purpose::Pieces)?.cast());
         // Where the system's default is huge pages, a sparse region would cost far too much.
         os::advise_huge_pages(region.0.cast(), REGION, false);
+        if huge_start {
+            os::advise_huge_pages(region.0.cast(), os::HUGE_PAGE, true);
+        }
         let mut free = Bitmap::EMPTY;
         free.insert(HEADER_SLICES..SLICES);
         let (dirty, aged, zero, free_count) = (Bitmap::EMPTY, Bitmap::EMPTY, free.clone(), SLICES - HEADER_SLICES);
         let kept = Bitmap::EMPTY;
-        let space = FreeSlices { free, dirty, aged, zero, kept, free_count, leaving: 0..0, number, huge_from: SLICES };
+        let space =
+            FreeSlices { free, dirty, aged, zero, kept, free_count, leaving: 0..0, number, has_huge_pages: huge_start };
         // SAFETY: the mapping is new. Zeros are valid for the rest of the header.
         unsafe { region.space().write(space) };
         Some(region)

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::dense;
+use super::dense::{self, Density, Fill};
 use super::huge_list::{Huge, HugeBlocks};
 use super::index::{LongestRuns, REGIONS_MAX};
 use super::region::{Extent, FreeSlices, HEADER_SLICES, Mark, REGION, Region, SLICE, SLICES};
@@ -41,7 +41,7 @@ pub(super) struct Reservoir {
     first_gap: usize,
     /// The free slices of all regions.
     free_slices: usize,
-    dense: bool,
+    density: Density,
     pub(super) locking: Locking,
     pub(super) huge: HugeBlocks,
     dirty_runs: LongestRuns,
@@ -55,8 +55,8 @@ global! {
         recent_peak: 0,
         count: 0,
         first_gap: 0,
-free_slices: 0,
-        dense: false,
+        free_slices: 0,
+        density: Density::new(),
         locking: Locking::Off,
         huge: HugeBlocks::new(),
         dirty_runs: LongestRuns::new(),
@@ -92,11 +92,13 @@ pub(crate) struct Claimed<T> {
     pub(crate) memory: T,
     /// It reads as zeros from this offset on.
     pub(crate) zero_from: usize,
+    /// Whether none of it is resident, and it has small pages.
+    pub(crate) is_cold: bool,
 }
 
 impl<T> Claimed<T> {
     pub(crate) fn map<U>(self, wrap: impl FnOnce(T) -> U) -> Claimed<U> {
-        Claimed { memory: wrap(self.memory), zero_from: self.zero_from }
+        Claimed { memory: wrap(self.memory), zero_from: self.zero_from, is_cold: self.is_cold }
     }
 }
 
@@ -141,14 +143,19 @@ impl Reservoir {
         }
     }
 
-    fn add_region(&mut self) -> Option<()> {
+    /// Maps a region. `at_once` says that it will be used from now on, and is not only a reserve.
+    fn add_region(&mut self, at_once: bool) -> Option<()> {
         let number = (self.first_gap..REGIONS_MAX).find(|&number| self.regions[number].is_none())?;
-        let region = Region::map(number)?;
+        let huge_start = at_once && self.density.has_trust();
+        let region = Region::map(number, huge_start)?;
         self.lock_new(region.address(0), REGION);
         self.regions[number] = Some(region);
         (self.first_gap, self.count) = (number + 1, self.count.max(number + 1));
         self.free_runs.raise(number, SLICES);
         self.free_slices += SLICES - HEADER_SLICES;
+        if huge_start {
+            self.soil(region, dense::FIRST_CHUNK);
+        }
         Some(())
     }
 
@@ -198,18 +205,19 @@ impl Reservoir {
         }
     }
 
-    /// Puts free slices to use. Returns the offset from which they read as zeros.
-    fn take(&mut self, region: Region, range: Range<usize>) -> usize {
-        let zero_from = self.space(region).zero.previous(range.end, false).saturating_sub(range.start) * SLICE;
-        if self.remove(region, range.clone()) != range.len() {
-            let mut dense = self.dense;
-            let before = self.space(region).number.checked_sub(1).and_then(|number| self.regions[number]);
-            let resident = dense::grow((region, before), self.space(region), range.clone(), &mut dense);
-            self.dense = dense;
-            self.soil(region, resident);
+    /// Puts free slices to use.
+    fn take(&mut self, region: Region, range: Range<usize>, fill: Fill) -> Claimed<()> {
+        // SAFETY: the reservoir is borrowed, and its density is no part of a space.
+        let space = unsafe { &mut *region.space() };
+        let zero_from = space.zero.previous(range.end, false).saturating_sub(range.start) * SLICE;
+        let is_dirty = space.dirty.count(range.clone()) == range.len();
+        let huge = if is_dirty { 0..0 } else { self.density.grow((region, space), range.clone(), fill, self.used) };
+        let is_cold = self.remove(region, range.clone()) == 0 && huge.is_empty();
+        if !huge.is_empty() {
+            self.soil(region, huge);
         }
         self.change_used(range.len() * SLICE, 0);
-        zero_from
+        Claimed { memory: (), zero_from, is_cold }
     }
 
     fn give(&mut self, region: Region, range: Range<usize>) {
@@ -220,19 +228,26 @@ impl Reservoir {
 }
 
 /// Claims an extent of `bytes`, a multiple of [`SLICE`] up to `EXTENT_MAX`.
-pub(crate) fn claim(bytes: usize, align: usize, mark: Mark, owner: Tag, source: Search) -> Option<Claimed<Extent>> {
+pub(crate) fn claim(
+    bytes: usize,
+    align: usize,
+    mark: Mark,
+    owner: Tag,
+    fill: Fill,
+    source: Search,
+) -> Option<Claimed<Extent>> {
     let (len, align) = (bytes / SLICE, align.div_ceil(SLICE));
     let mut reservoir = RESERVOIR.lock();
     if reservoir.free_slices < len + RESERVE && budget::alert::has_stock() && !reserve_is_open() {
-        reservoir.add_region()?;
+        reservoir.add_region(false)?;
     }
     let (region, start) = reservoir.find(len, align, source).or_else(|| {
-        (source == Search::Any).then(|| reservoir.add_region())??;
+        (source == Search::Any).then(|| reservoir.add_region(true))??;
         reservoir.find(len, align, source)
     })?;
-    let zero_from = reservoir.take(region, start..start + len);
+    let claimed = reservoir.take(region, start..start + len, fill);
     // SAFETY: `take` has just removed the range from the free set.
-    Some(Claimed { memory: unsafe { region.describe(start..start + len, mark, owner) }, zero_from })
+    Some(claimed.map(|()| unsafe { region.describe(start..start + len, mark, owner) }))
 }
 
 /// # Safety
@@ -252,13 +267,24 @@ pub(crate) unsafe fn resize(extent: Extent, bytes: usize) -> bool {
     if end < old.end {
         reservoir.give(region, end..old.end);
     } else if end <= SLICES && reservoir.space(region).free.next(old.end, end, false) == end {
-        reservoir.take(region, old.end..end);
+        reservoir.take(region, old.end..end, Fill::Unknown);
     } else {
         return false;
     }
     // SAFETY: the caller owns the extent, and the lock is held.
     unsafe { extent.set_slices(bytes / SLICE) };
     true
+}
+
+/// Allows transparent huge pages from now on, or forbids them. Those that exist stay until they are freed.
+pub(crate) fn allow_huge_pages(allowed: bool) {
+    if dense::ALLOWED.swap(allowed, Relaxed) && !allowed {
+        let mut reservoir = RESERVOIR.lock();
+        for number in 0..reservoir.count {
+            reservoir.regions[number].inspect(|&region| dense::shrink(region, reservoir.space(region)));
+        }
+        reservoir.huge.spans().for_each(|(start, len)| dense::advise(start, len, false));
+    }
 }
 
 /// The reservoir's totals, in bytes.

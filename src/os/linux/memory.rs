@@ -129,6 +129,16 @@ pub(crate) unsafe fn remap(start: NonNull<u8>, len: usize, new_len: usize, may_m
     })
 }
 
+/// Makes a range resident, if it is made of whole pages, which takes about 0.6 of the time of a fault for each. Kernels before
+/// 5.14 refuse, harmlessly.
+pub(crate) fn populate(start: NonNull<u8>, len: usize) {
+    const MADV_POPULATE_WRITE: libc::c_int = 23;
+    if (start.addr().get() | len).is_multiple_of(page_size()) {
+        // SAFETY: this advice changes no contents, whatever the range.
+        unsafe { libc::madvise(start.as_ptr().cast(), len, MADV_POPULATE_WRITE) };
+    }
+}
+
 /// Asks for transparent huge pages in a range, or for none. Kernels without them refuse, harmlessly.
 pub(crate) fn advise_huge_pages(start: NonNull<u8>, len: usize, wanted: bool) {
     let advice = if wanted { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
