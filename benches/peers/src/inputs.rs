@@ -46,9 +46,15 @@ pub fn target_folder() -> io::Result<PathBuf> {
     Ok(target.to_owned())
 }
 
+/// The environment variable that names the folder of lists, for a binary that is kept outside the target folder.
+pub const FOLDER_VARIABLE: &str = "PEERS_INPUTS";
+
 /// Where the lists are kept.
 pub fn folder() -> io::Result<PathBuf> {
-    Ok(target_folder()?.join("inputs"))
+    match std::env::var_os(FOLDER_VARIABLE) {
+        Some(folder) => Ok(folder.into()),
+        None => Ok(target_folder()?.join("inputs")),
+    }
 }
 
 /// Writes the lists, given the output of `cargo metadata`.

@@ -1,9 +1,13 @@
 //! The workloads. They are compiled once and linked into one binary for each allocator.
 //!
 //! `on-granule WORKLOAD` runs one of them and prints seconds, peak resident KiB and a checksum.
+//! `on-granule MIX` times the single calls of a mix of [`latency`].
 //! `on-granule SHAPE LIVE OPERATIONS` runs a loop of [`scaling`] for an instruction counter.
 
+pub mod host;
+mod http;
 pub mod inputs;
+pub mod latency;
 mod patterns;
 mod programs;
 pub mod scaling;
@@ -12,6 +16,7 @@ mod support;
 use std::process::ExitCode;
 use std::time::Instant;
 
+use host::Host;
 use inputs::{Input, Text};
 
 /// What a workload runs.
@@ -19,6 +24,10 @@ use inputs::{Input, Text};
 pub enum Body {
     /// Public crates at work on real input, which is loaded before the clock starts.
     Program(Input, fn(&[Text]) -> u64),
+    /// A program that needs no input.
+    Computation(fn() -> u64),
+    /// A program that runs outside the [`Host`], and passes each request to it.
+    Server(Input, fn(&[Text]) -> u64),
     /// A loop that does little but allocate, touch and free.
     Pattern(fn() -> u64),
 }
@@ -43,25 +52,25 @@ impl Workload {
     /// `programs` or `patterns`.
     pub fn group(&self) -> &'static str {
         match self.body {
-            Body::Program(..) => "programs",
+            Body::Program(..) | Body::Computation(_) | Body::Server(..) => "programs",
             Body::Pattern(_) => "patterns",
         }
     }
 
-    fn measure(&self) -> Result<(), String> {
+    fn measure(&self) -> Result<String, String> {
         let texts = match self.body {
-            Body::Program(input, _) => input.load()?,
-            Body::Pattern(_) => Vec::new(),
+            Body::Program(input, _) | Body::Server(input, _) => input.load()?,
+            Body::Computation(_) | Body::Pattern(_) => Vec::new(),
         };
         let start = Instant::now();
         let checksum = match self.body {
-            Body::Program(_, run) => run(&texts),
-            Body::Pattern(run) => run(),
+            Body::Program(_, run) => host::enter(|| run(&texts)),
+            Body::Computation(run) | Body::Pattern(run) => host::enter(run),
+            Body::Server(_, run) => run(&texts),
         };
         let seconds = start.elapsed().as_secs_f64();
         let peak = peak_kib().ok_or("no VmHWM in /proc/self/status: this needs Linux")?;
-        println!("{seconds:.6} {peak} {checksum:016x}");
-        Ok(())
+        Ok(format!("{seconds:.6} {peak} {checksum:016x}"))
     }
 }
 
@@ -76,6 +85,9 @@ pub static WORKLOADS: &[Workload] = &[
     Workload::program("string-maps", Input::Sources, programs::string_maps),
     Workload::program("rayon", Input::Sources, programs::map_reduce),
     Workload::program("tokio", Input::Metadata, programs::service),
+    Workload { name: "http", body: Body::Server(Input::Metadata, http::registry) },
+    Workload::program("persistent-maps", Input::Sources, programs::persistent_maps),
+    Workload { name: "big-numbers", body: Body::Computation(programs::big_numbers) },
     Workload::pattern("pairs", patterns::pairs),
     Workload::pattern("trees", patterns::trees),
     Workload::pattern("replacement", patterns::replacement),
@@ -93,25 +105,45 @@ fn peak_kib() -> Option<u64> {
     line.split_whitespace().nth(1)?.parse().ok()
 }
 
+fn measure(name: &str) -> Result<String, String> {
+    if let Some(mix) = latency::MIXES.iter().find(|mix| mix.name == name) {
+        return Ok(mix.measure());
+    }
+    let workload = WORKLOADS.iter().find(|workload| workload.name == name);
+    workload.ok_or_else(|| format!("no workload is named {name}"))?.measure()
+}
+
 fn run(args: &[String]) -> Result<(), String> {
     match args {
-        [name] => WORKLOADS
-            .iter()
-            .find(|workload| workload.name == name)
-            .ok_or_else(|| format!("no workload is named {name}"))?
-            .measure(),
+        [name] => {
+            let figures = measure(name)?;
+            host::get().check()?;
+            println!("{figures}");
+            Ok(())
+        }
         [shape, live, operations] => {
             let count = |text: &str| text.parse().map_err(|_| format!("{text} is not a count"));
-            scaling::run(shape, count(live)?, count(operations)?)
+            let (live, operations) = (count(live)?, count(operations)?);
+            host::enter(|| scaling::run(shape, live, operations))?;
+            host::get().check()
         }
-        _ => Err("expected WORKLOAD, or SHAPE LIVE OPERATIONS".into()),
+        _ => Err("expected WORKLOAD, MIX, or SHAPE LIVE OPERATIONS".into()),
     }
 }
 
 /// The `main` of each allocator's binary.
 pub fn main() -> ExitCode {
-    let args: Vec<String> = std::env::args().skip(1).collect();
-    match run(&args) {
+    exit_code(run(&std::env::args().skip(1).collect::<Vec<_>>()))
+}
+
+/// The `main` of a binary that puts the work inside `host`.
+pub fn main_with(host: impl Host + 'static, args: &[String]) -> ExitCode {
+    host::install(host);
+    exit_code(run(args))
+}
+
+fn exit_code(result: Result<(), String>) -> ExitCode {
+    match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(message) => {
             eprintln!("error: {message}");

@@ -4,6 +4,7 @@ use std::hint::black_box;
 use std::sync::{Barrier, Mutex, mpsc};
 use std::thread;
 
+use crate::host;
 use crate::support::{Block, Rng};
 
 const KIB: usize = 1 << 10;
@@ -13,7 +14,7 @@ const MIB: usize = 1 << 20;
 fn on_threads(count: usize, work: impl Fn(usize) -> u64 + Sync) -> u64 {
     let work = &work;
     thread::scope(|scope| {
-        let threads: Vec<_> = (0..count).map(|id| scope.spawn(move || work(id))).collect();
+        let threads: Vec<_> = (0..count).map(|id| scope.spawn(move || host::enter(|| work(id)))).collect();
         threads.into_iter().map(|it| it.join().unwrap()).sum()
     })
 }
@@ -73,7 +74,7 @@ pub fn larson() -> u64 {
         let mut blocks = small_blocks(&mut rng, 5_000);
         let generation = |_| {
             thread::scope(|scope| {
-                let worker = scope.spawn(|| churn(&mut rng, &mut blocks, 100_000));
+                let worker = scope.spawn(|| host::enter(|| churn(&mut rng, &mut blocks, 100_000)));
                 worker.join().unwrap()
             })
         };
@@ -85,12 +86,13 @@ pub fn larson() -> u64 {
 /// that is measured.
 pub fn producer_consumer() -> u64 {
     let (sender, receiver) = mpsc::sync_channel(64);
-    let producer = thread::spawn(move || {
+    let produce = move || {
         let mut rng = Rng::new(3);
         for _ in 0..6_000 {
             sender.send(small_blocks(&mut rng, 256)).unwrap();
         }
-    });
+    };
+    let producer = thread::spawn(|| host::enter(produce));
     let sum = receiver.into_iter().flatten().map(Block::consume).sum();
     producer.join().unwrap();
     sum
@@ -104,7 +106,8 @@ pub fn short_threads() -> u64 {
         blocks
     };
     let wave = |wave: u64| {
-        let threads: [_; 4] = std::array::from_fn(|id| thread::spawn(move || job(wave * 4 + id as u64)));
+        let threads: [_; 4] =
+            std::array::from_fn(|id| thread::spawn(move || host::enter(|| job(wave * 4 + id as u64))));
         threads.into_iter().flat_map(|it| it.join().unwrap())
     };
     (0..300).flat_map(wave).map(Block::consume).sum()

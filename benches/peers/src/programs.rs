@@ -1,19 +1,19 @@
 //! Programs made of public crates, used the way their documentation shows.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
+use num_bigint::BigUint;
 use rayon::prelude::*;
+use rpds::{HashTrieMap, List, RedBlackTreeMap};
 use serde_json::{Value, json};
 use syn::visit::Visit;
 use tokio::sync::{mpsc, oneshot};
 use toml_edit::DocumentMut;
 
+use crate::host;
 use crate::inputs::Text;
-use crate::support::mix;
-
-/// The workers of rayon and tokio: fixed, so that every machine does the same work.
-const WORKERS: usize = 4;
+use crate::support::{WORKERS, mix};
 
 fn words(text: &str) -> impl Iterator<Item = &str> {
     text.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty())
@@ -179,7 +179,8 @@ pub fn map_reduce(sources: &[Text]) -> u64 {
         }
         into
     };
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(WORKERS).build();
+    let spawn = |worker: rayon::ThreadBuilder| std::thread::Builder::new().spawn(|| host::enter(|| worker.run()));
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(WORKERS).spawn_handler(|it| spawn(it).map(drop)).build();
     pool.expect("threads start").install(|| {
         (2..=3).fold(0, |sum, length| {
             let counts = sources.par_iter().map(|source| count(source, length));
@@ -217,17 +218,83 @@ pub fn service(metadata: &[Text]) -> u64 {
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(WORKERS).build();
     runtime.expect("threads start").block_on(async {
         let (server, mut requests) = mpsc::channel(256);
-        tokio::spawn(async move {
+        tokio::spawn(host::task(async move {
             while let Some(request) = requests.recv().await {
-                tokio::spawn(answer(request));
+                tokio::spawn(host::task(answer(request)));
             }
-        });
+        }));
         let clients: Vec<_> =
-            (0..256).map(|first| tokio::spawn(client(bodies.clone(), server.clone(), first))).collect();
+            (0..256).map(|first| tokio::spawn(host::task(client(bodies.clone(), server.clone(), first)))).collect();
         let mut sum = 0;
         for client in clients {
             sum = mix(sum, client.await.expect("the client finishes") as usize);
         }
         sum
     })
+}
+
+/// Indexes files line by line in persistent maps, as an editor with undo would. Each line makes a new version that
+/// shares most of the last one. The latest versions stay in memory, and now and then a few are undone.
+pub fn persistent_maps(sources: &[Text]) -> u64 {
+    #[derive(Clone, Default)]
+    struct Index {
+        places: HashTrieMap<String, List<(usize, usize)>>,
+        counts: RedBlackTreeMap<String, usize>,
+    }
+
+    let mut history = VecDeque::new();
+    let (mut index, mut sum) = (Index::default(), 0);
+    for (file, source) in sources.iter().step_by(8).enumerate() {
+        for (number, line) in source.lines().enumerate() {
+            history.push_back(index.clone());
+            for word in words(line) {
+                let places = index.places.get(word).cloned().unwrap_or_default();
+                index.places = index.places.insert(word.to_owned(), places.push_front((file, number)));
+                let lower = word.to_lowercase();
+                let count = index.counts.get(&lower).map_or(1, |count| count + 1);
+                index.counts = index.counts.insert(lower, count);
+            }
+            if number % 100 == 99 {
+                index = history.drain(history.len() - 5..).next().expect("there are versions to undo");
+            }
+            if history.len() > 2_000 {
+                sum = mix(sum, history.pop_front().map_or(0, |oldest| oldest.places.size()));
+            }
+        }
+    }
+    index.counts.iter().fold(sum, |sum, (word, count)| mix(sum, count + index.places.get(word).map_or(0, List::len)))
+}
+
+/// Computes with big integers: rows of Pascal's triangle, digits of e from its continued fraction, and the paths of the
+/// Collatz map from large starts.
+pub fn big_numbers() -> u64 {
+    let fold_digits = |sum, number: &BigUint| number.to_string().bytes().fold(sum, |sum, it| mix(sum, it.into()));
+    let one = || BigUint::from(1u32);
+
+    let mut row = vec![one()];
+    for _ in 0..1_200 {
+        let inner = row.windows(2).map(|pair| &pair[0] + &pair[1]);
+        row = [one()].into_iter().chain(inner).chain([one()]).collect();
+    }
+    let mut sum = row.iter().fold(0, fold_digits);
+
+    let (mut previous, mut convergent) = ((one(), BigUint::ZERO), (BigUint::from(2u32), one()));
+    for place in 1..3_000u32 {
+        let term = if place % 3 == 2 { 2 * (place / 3 + 1) } else { 1 };
+        let next = (&convergent.0 * term + &previous.0, &convergent.1 * term + &previous.1);
+        previous = std::mem::replace(&mut convergent, next);
+        if place % 100 == 0 {
+            sum = fold_digits(sum, &(&convergent.0 * BigUint::from(10u32).pow(place) / &convergent.1));
+        }
+    }
+
+    for exponent in 200..400 {
+        let (mut number, mut steps) = (BigUint::from(7u32).pow(exponent), 0);
+        while number.bits() > 1 {
+            number = if number.bit(0) { &number * 3u32 + 1u32 } else { &number >> 1 };
+            steps += 1;
+        }
+        sum = mix(sum, steps);
+    }
+    sum
 }

@@ -3,6 +3,9 @@
 use std::hint::black_box;
 use std::mem::MaybeUninit;
 
+/// The workers of rayon and tokio: fixed, so that every machine does the same work.
+pub const WORKERS: usize = 4;
+
 /// A seeded xorshift generator, cheap enough not to hide the allocator.
 pub struct Rng(u64);
 
