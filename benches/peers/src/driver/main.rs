@@ -1,26 +1,29 @@
 //! Builds one binary for each allocator, runs the workloads on them and compares the results.
 
 mod chart;
+mod contender;
+mod goals;
 mod options;
 mod report;
+mod results;
 mod samples;
+mod table;
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 use std::{env, fs};
 
+use peers::latency::MIXES;
 use peers::{WORKLOADS, inputs, scaling};
 
+use contender::Contender;
 use options::{Options, USAGE};
-use report::{Results, Table};
+use results::Results;
 use samples::Samples;
+use table::Table;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
-
-const SYSTEM: &str = "system";
-const GRANULE: &str = "granule";
-const ALLOCATORS: [&str; 5] = [SYSTEM, "mimalloc", "jemalloc", "snmalloc", GRANULE];
 
 /// Runs a command to its end and returns what it printed.
 fn output(command: &mut Command) -> Result<String> {
@@ -38,18 +41,15 @@ fn cargo() -> Command {
     command
 }
 
-fn binary(profile: &str, allocator: &str) -> Result<PathBuf> {
-    let folder = inputs::target_folder()?.join(profile);
-    Ok(folder.join(format!("on-{allocator}")))
-}
-
 fn build(options: &Options, profile: &str) -> Result<()> {
+    let targets: BTreeSet<_> = options.contenders.iter().filter_map(Contender::target).collect();
+    if targets.is_empty() {
+        return Ok(());
+    }
     let mut command = cargo();
     command.args(["build", "--workspace", "--profile", profile]);
     command.arg("--target-dir").arg(inputs::target_folder()?);
-    for allocator in &options.allocators {
-        command.arg(format!("--bin=on-{allocator}"));
-    }
+    command.args(targets.iter().map(|target| format!("--bin={target}")));
     output(&mut command).map(drop)
 }
 
@@ -60,18 +60,18 @@ fn prepare_inputs() -> Result<()> {
     Ok(inputs::prepare(metadata.as_bytes())?)
 }
 
-/// Runs each workload on all the allocators back to back, so that they meet the same machine.
-/// The allocator that goes first rotates.
+/// Runs each workload on all the contenders back to back, so that they meet the same machine.
+/// The one that goes first rotates.
 fn measure(options: &Options, profile: &str, samples: &mut Samples) -> Result<()> {
     for round in 1..=options.rounds {
         eprintln!("{profile}: round {round} of {}", options.rounds);
-        for (index, workload) in options.workloads.iter().enumerate() {
-            let mut order = options.allocators.clone();
-            let done = samples.of(profile, workload.name, order[0]).len();
-            order.rotate_left((done + index) % options.allocators.len());
-            for allocator in order {
-                let line = output(Command::new(binary(profile, allocator)?).arg(workload.name))?;
-                samples.add(&format!("{profile} {} {allocator} {line}", workload.name))?;
+        for (index, job) in options.jobs.iter().enumerate() {
+            let mut order: Vec<_> = options.contenders.iter().collect();
+            let done = samples.of(profile, job.name, &order[0].name).len();
+            order.rotate_left((done + index) % options.contenders.len());
+            for contender in order {
+                let line = output(contender.command(profile, &[])?.arg(job.name))?;
+                samples.add(&format!("{profile} {} {} {line}", job.name, contender.name))?;
             }
         }
     }
@@ -79,14 +79,12 @@ fn measure(options: &Options, profile: &str, samples: &mut Samples) -> Result<()
 }
 
 /// The instructions of a whole run of a scaling loop.
-fn instructions(binary: &Path, shape: &str, live: usize, operations: usize) -> Result<f64> {
+fn instructions(contender: &Contender, profile: &str, shape: &str, live: usize, operations: usize) -> Result<f64> {
     let file = inputs::target_folder()?.join(format!("callgrind.{}", std::process::id()));
     let mut file_option = OsString::from("--callgrind-out-file=");
     file_option.push(&file);
-    let mut command = Command::new("valgrind");
-    command.args(["--quiet", "--tool=callgrind"]);
-    command.arg(file_option).arg(binary).arg(shape);
-    output(command.args([live.to_string(), operations.to_string()]))?;
+    let valgrind = ["valgrind".into(), "--quiet".into(), "--tool=callgrind".into(), file_option];
+    output(contender.command(profile, &valgrind)?.arg(shape).args([live.to_string(), operations.to_string()]))?;
     let counts = fs::read_to_string(&file)?;
     fs::remove_file(file)?;
     let total = counts.lines().find_map(|it| it.strip_prefix("summary:"));
@@ -99,24 +97,23 @@ fn scaling_table(options: &Options, profile: &str) -> Result<Table> {
     const OPERATIONS: usize = 500_000;
 
     let mut table = Table::new(
-        format!("Instructions per free and allocation, loop included, {profile} (target: 1.2x)"),
+        format!("Instructions per free and allocation, loop included, {profile} (goal: 1.2x)"),
         ["allocator, shape".into()]
             .into_iter()
             .chain([LIVE, 10 * LIVE].map(|live| format!("{live} live")))
             .chain(["ratio".into()]),
     );
     // snmalloc reserves more address space at start-up than Valgrind gives a process.
-    for allocator in options.allocators.iter().filter(|it| **it != "snmalloc") {
-        let binary = binary(profile, allocator)?;
+    for contender in options.contenders.iter().filter(|it| it.name != "snmalloc") {
         for shape in scaling::SHAPES {
             let per_operation = |live| -> Result<f64> {
-                let before = instructions(&binary, shape, live, live)?;
-                let after = instructions(&binary, shape, live, live + OPERATIONS)?;
+                let before = instructions(contender, profile, shape, live, live)?;
+                let after = instructions(contender, profile, shape, live, live + OPERATIONS)?;
                 Ok((after - before) / OPERATIONS as f64)
             };
             let (small, large) = (per_operation(LIVE)?, per_operation(10 * LIVE)?);
             table.row([
-                format!("{allocator}, {shape}"),
+                format!("{}, {shape}", contender.name),
                 format!("{small:.1}"),
                 format!("{large:.1}"),
                 format!("{:.2}", large / small),
@@ -130,7 +127,8 @@ fn run() -> Result<()> {
     let options = Options::parse(env::args().skip(1))?;
     if options.help {
         let names: Vec<_> = WORKLOADS.iter().map(|workload| workload.name).collect();
-        println!("{USAGE}\n\nWorkloads: {}", names.join(", "));
+        let mixes: Vec<_> = MIXES.iter().map(|mix| mix.name).collect();
+        println!("{USAGE}\n\nWorkloads: {}\nMixes: {}", names.join(", "), mixes.join(", "));
         return Ok(());
     }
     if options.build {
@@ -150,7 +148,7 @@ fn run() -> Result<()> {
         }
         measure(&options, profile, &mut samples)?;
         let results = Results::new(&options, profile, &samples)?;
-        for table in results.tables() {
+        for table in report::tables(&results) {
             table.print(options.markdown);
         }
         if let Some(file) = chart_file.take() {

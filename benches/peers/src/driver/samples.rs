@@ -1,5 +1,4 @@
-//! The runs so far. In a file, each is a line: profile, workload, allocator, seconds, peak
-//! resident KiB, checksum.
+//! The runs so far. In a file, each is a line: profile, workload, contender, the fields of a [`Sample`], checksum.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -8,15 +7,24 @@ use std::path::Path;
 
 use crate::Result;
 
-pub struct Sample {
-    pub seconds: f64,
-    pub peak_kib: f64,
+pub enum Sample {
+    Workload {
+        seconds: f64,
+        peak_kib: f64,
+    },
+    /// The times of one call, in nanoseconds.
+    Mix {
+        median: f64,
+        p999: f64,
+        p9999: f64,
+        empty: f64,
+    },
 }
 
 #[derive(Default)]
 pub struct Samples {
     runs: HashMap<[String; 3], Vec<Sample>>,
-    /// For each workload, its first checksum and the allocator that gave it.
+    /// For each workload, its first checksum and the contender that gave it.
     checksums: HashMap<String, (String, String)>,
     file: Option<File>,
 }
@@ -37,17 +45,22 @@ impl Samples {
     /// Records a run, unless its checksum differs from the workload's earlier ones.
     pub fn add(&mut self, line: &str) -> Result<()> {
         let fields: Vec<_> = line.split_whitespace().collect();
-        let [profile, workload, allocator, seconds, peak_kib, checksum] = fields[..] else {
+        let [profile, workload, contender, ref figures @ .., checksum] = fields[..] else {
             return Err(format!("not a sample: {line}").into());
         };
+        let figures: Vec<f64> = figures.iter().map(|it| it.parse()).collect::<std::result::Result<_, _>>()?;
+        let sample = match figures[..] {
+            [seconds, peak_kib] => Sample::Workload { seconds, peak_kib },
+            [median, p999, p9999, empty] => Sample::Mix { median, p999, p9999, empty },
+            _ => return Err(format!("not a sample: {line}").into()),
+        };
         let first = self.checksums.entry(workload.into());
-        let (expected, witness) = first.or_insert_with(|| (checksum.into(), allocator.into()));
+        let (expected, witness) = first.or_insert_with(|| (checksum.into(), contender.into()));
         if checksum != expected {
-            let sums = format!("{checksum} on {allocator}, {expected} on {witness}");
+            let sums = format!("{checksum} on {contender}, {expected} on {witness}");
             return Err(format!("the checksums of {workload} differ: {sums}").into());
         }
-        let sample = Sample { seconds: seconds.parse()?, peak_kib: peak_kib.parse()? };
-        let key = [profile, workload, allocator].map(String::from);
+        let key = [profile, workload, contender].map(String::from);
         self.runs.entry(key).or_default().push(sample);
         if let Some(file) = &mut self.file {
             file.write_all((fields.join(" ") + "\n").as_bytes())?;
@@ -55,8 +68,8 @@ impl Samples {
         Ok(())
     }
 
-    pub fn of(&self, profile: &str, workload: &str, allocator: &str) -> &[Sample] {
-        let key = [profile, workload, allocator].map(String::from);
+    pub fn of(&self, profile: &str, workload: &str, contender: &str) -> &[Sample] {
+        let key = [profile, workload, contender].map(String::from);
         self.runs.get(&key).map_or(&[], Vec::as_slice)
     }
 }
