@@ -1,7 +1,8 @@
 //! The process's one background thread: when it starts, what wakes it, and its loop.
 //!
-//! It runs the idle sweep, looks at new huge blocks, and gives a turn to whatever the `pressure` module has to do. It starts when there is
-//! first work for it, and sleeps until it is roused. Without it, the threads that free run the idle sweep.
+//! It runs the idle sweep, looks at new huge blocks, and gives a turn to whatever the `pressure` module has to do. It
+//! starts when there is first work for it, and sleeps until it is roused. Without it, the threads that free run the idle
+//! sweep.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
@@ -11,7 +12,7 @@ use std::time::{Duration, Instant};
 use super::idle::{IdleClock, WORK};
 use super::thread::Event;
 use super::watch::{IMMINENT, WatchClock};
-use super::{idle, upcalls};
+use super::{idle, registry, upcalls};
 use crate::budget::{self};
 use crate::sync::per_thread;
 use crate::{os, reservoir};
@@ -106,9 +107,12 @@ pub(super) fn note_many_frees() {
 }
 
 /// Called after a large block was made or has grown, with no lock held.
+///
+/// A program of one thread does not get a second for this, since some system calls work only while there is one.
 #[inline]
 pub(super) fn note_huge_block() {
-    if reservoir::wants_look() && !IMMINENT.load(Relaxed) && ensure_background(false) {
+    let may_run = || RUNNING.load(Relaxed) || registry::threads() > 1;
+    if reservoir::wants_look() && !IMMINENT.load(Relaxed) && may_run() && ensure_background(false) {
         IMMINENT.store(true, Relaxed);
         rouse_background();
     }

@@ -103,11 +103,11 @@ impl Density {
                 if goes_on && self.trusts(used + chunk.saturating_sub(range.start) * SLICE, unseen.clone()) {
                     huge = if huge.is_empty() { chunk } else { huge.start }..slices.end;
                     self.probes = [None; 2];
+                    self.spend(fill, used);
                 } else if self.probes[0].is_none_or(|last| !unseen.contains(&last)) {
                     self.probes = [Some(region.address(chunk)), self.probes[0]];
                 }
             }
-            self.note((range.end.min(slices.end) - range.start.max(chunk)) * SLICE, fill, used);
         }
         if !huge.is_empty() {
             space.has_huge_pages = true;
@@ -116,12 +116,13 @@ impl Density {
         huge
     }
 
-    fn note(&mut self, bytes: usize, fill: Fill, used: usize) {
+    /// Accounts for a huge page. The claim that opens a chunk stands for all that follow in it, which is fair because
+    /// its chance to be that claim is in proportion to its size.
+    fn spend(&mut self, fill: Fill, used: usize) {
         match fill {
-            Fill::Unknown => self.trust = self.trust.saturating_sub(bytes),
-            // It only keeps trust alive. Trust that a trickle could restore would split the kernel's mappings too often.
-            Fill::Sure if self.trust != 0 && self.trust < HUGE_PAGE.max(used / SURE_TRUST_PART) => {
-                self.trust += bytes / SURE_YIELD_PART;
+            Fill::Unknown => self.trust = self.trust.saturating_sub(HUGE_PAGE),
+            Fill::Sure if self.trust < HUGE_PAGE.max(used / SURE_TRUST_PART) => {
+                self.trust += HUGE_PAGE / SURE_YIELD_PART
             }
             Fill::Sure => {}
         }

@@ -102,6 +102,22 @@ fn every_small_size_holds_at_every_small_alignment() {
     }
 }
 
+/// Code that was written for `malloc` relies on this, such as LLVM's unwinder for the record of a panic.
+#[test]
+fn a_block_of_more_than_eight_bytes_is_aligned_to_sixteen_whatever_it_asks_for() {
+    let check = || {
+        for align in [1, 2, 4, 8] {
+            let sizes = || (9..=KIB).chain([5000, 70_001, MIB + 8, 11 * MIB + 8]);
+            let made = sizes().flat_map(|size| [false, true].map(|zeroed| Block::new(size, align, zeroed)));
+            let resized = sizes().flat_map(|size| [8, size + 8].map(|old| Block::new(old, align, false).resize(size)));
+            let blocks: Vec<_> = made.chain(resized).collect();
+            blocks.iter().for_each(|block| assert_eq!(block.start.addr() % 16, 0, "{:?}", block.layout));
+        }
+    };
+    check();
+    granule::instance().session("").open().unwrap().enter(check);
+}
+
 #[cfg(target_pointer_width = "64")]
 #[test]
 fn absurd_sizes_are_null() {

@@ -13,9 +13,13 @@ mod environment;
 mod fixtures;
 #[cfg(target_os = "linux")]
 mod fork;
+#[cfg(target_os = "linux")]
+mod huge_pages;
 mod layouts;
 mod limits;
 mod model;
+#[cfg(target_os = "linux")]
+mod owners;
 #[cfg(target_os = "linux")]
 mod release;
 #[cfg(target_os = "linux")]

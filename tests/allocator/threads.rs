@@ -38,6 +38,26 @@ fn a_thread_with_few_blocks_is_cheap() {
     }
 }
 
+#[test]
+fn threads_that_park_after_a_burst_keep_little() {
+    const THREADS: usize = 1000;
+    isolated(|| {
+        let (baseline, ready) = (Baseline::now(), Arc::new(Barrier::new(2)));
+        for _ in 0..THREADS {
+            let theirs = ready.clone();
+            let work = move || {
+                black_box((1..200).map(|step| vec![1u8; step * 37]).collect::<Vec<_>>());
+                let _kept = black_box(vec![1u8; 1000]);
+                theirs.wait();
+                sleep_for_good()
+            };
+            thread::Builder::new().stack_size(64 * KIB).spawn(work).unwrap();
+            ready.wait();
+        }
+        assert_at_most(baseline.peak() / THREADS, 48 * KIB, "a parked thread and its stack");
+    });
+}
+
 static KEY: OnceLock<libc::pthread_key_t> = OnceLock::new();
 static DESTRUCTORS: AtomicUsize = AtomicUsize::new(0);
 

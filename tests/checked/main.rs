@@ -116,3 +116,24 @@ fn a_right_program_runs_and_its_accounts_stay_exact() {
         instance().verify().unwrap();
     });
 }
+
+#[test]
+fn refills_at_the_limit_lose_no_block() {
+    isolated(|| {
+        let mut held = Vec::with_capacity(200);
+        instance().trim();
+        let before = instance().used();
+        instance().set_limit(before + 2 * MIB).unwrap();
+        // The quarantine alone would pass the limit, so refills have to empty it.
+        let refused = (0..1000).any(|_| {
+            held.clear();
+            held.resize_with(200, Vec::<u8>::new);
+            held.iter_mut().any(|block| block.try_reserve_exact(1000).is_err())
+        });
+        drop(held);
+        instance().remove_limit();
+        instance().trim();
+        assert!(!refused && instance().used() <= before + 256 * KIB, "{} after {before}", instance().used());
+        instance().verify().unwrap();
+    });
+}

@@ -59,6 +59,20 @@ pub fn mappings() -> usize {
     fs::read_to_string("/proc/self/maps").unwrap().lines().count()
 }
 
+/// The bytes of the mappings that have asked for transparent huge pages. This allocates.
+pub fn advised_huge() -> usize {
+    let (mut size, mut advised) = (0, 0);
+    for line in fs::read_to_string("/proc/self/smaps").unwrap().lines() {
+        let mut words = line.split_whitespace();
+        match words.next() {
+            Some("Size:") => size = words.next().unwrap().parse::<usize>().unwrap() * 1024,
+            Some("VmFlags:") if words.any(|flag| flag == "hg") => advised += size,
+            _ => {}
+        }
+    }
+    advised
+}
+
 /// The resident memory at the start of a scenario, to measure from.
 #[derive(Clone, Copy)]
 pub struct Baseline(usize);

@@ -84,3 +84,18 @@ fn an_idle_sweep_races_with_reopening_and_exit() {
         assert_all_returned();
     });
 }
+
+#[test]
+fn a_heap_that_wakes_during_a_sweep_is_swept_again() {
+    check(3, || {
+        let kept = Block::new(SIZE, 1);
+        heap::sweep(Sweep::All);
+        heap::sweep(Sweep::Idle);
+        // The heap sleeps now. It is woken by a free, and perhaps put to sleep and woken once more.
+        let sweeper = spawn(|| heap::sweep(Sweep::All));
+        drop(kept);
+        sweeper.join().unwrap();
+        spawn(|| heap::sweep(Sweep::All)).join().unwrap();
+        assert_eq!(crate::budget::process().total(), 0);
+    });
+}

@@ -4,6 +4,7 @@ mod budget;
 mod buffers;
 mod caches;
 mod heap;
+mod labels;
 mod redo;
 mod reservoir;
 mod sessions;

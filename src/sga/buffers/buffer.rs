@@ -213,7 +213,7 @@ impl Buffer {
 /// What the pool's size allows for each buffer besides its block: the header, the index and a ghost.
 pub(super) const OVERHEAD: usize = 96;
 
-/// The bytes of a slab's blocks. The heap would round a single block up by a quarter, for its tag.
+/// The bytes of a slab's blocks. Buffers come in slabs so that their headers can share one allocation.
 pub(super) const SLAB: usize = if cfg!(granule_loom) { 32 } else { 128 << 10 };
 /// Enough for direct I/O.
 const DATA: Layout = match Layout::from_size_align(SLAB, if cfg!(granule_loom) { 8 } else { 4096 }) {
