@@ -41,27 +41,40 @@ const fn class_of(last: usize) -> usize {
 #[repr(transparent)]
 pub(super) struct Class(usize);
 
-static NUMBERS: [u8; FAST_MAX / 8] = {
-    let mut table = [0; _];
-    let mut index = 0;
-    while index < table.len() {
-        table[index] = class_of(index * 8) as u8;
-        index += 1;
+/// What the fast paths need to know of the classes. It is one value, so that one register leads to all of it.
+#[repr(C, align(64))]
+struct ClassTables {
+    /// The plain class for each eight last offsets.
+    numbers: [u8; FAST_MAX / 8],
+    sizes: [u32; BINS],
+    /// See [`Class::divide`].
+    reciprocals: [u64; BINS],
+}
+
+static TABLES: ClassTables = {
+    let mut tables = ClassTables { numbers: [0; _], sizes: [0; _], reciprocals: [0; _] };
+    let mut last = 7;
+    while last < SMALL_MAX {
+        let (number, size) = (class_of(last), last + 1);
+        if last < FAST_MAX {
+            tables.numbers[last / 8] = number as u8;
+        }
+        // The last size that is written for a class is its largest.
+        let reciprocal = (1u64 << RECIPROCAL_SHIFT).div_ceil(size as u64);
+        (tables.sizes[number], tables.sizes[number + CLASSES]) = (size as u32, size as u32);
+        (tables.reciprocals[number], tables.reciprocals[number + CLASSES]) = (reciprocal, reciprocal);
+        last += 8;
     }
-    table
+    tables
 };
 
-/// What is fixed for a class.
+/// How many blocks of a class stand together.
 #[derive(Clone, Copy)]
-#[repr(C, align(16))]
 pub(super) struct ClassShape {
-    size: u32,
     /// The blocks in a page.
     pub(super) blocks: u16,
     /// The most blocks that a busy thread keeps.
     pub(super) cached: u16,
-    /// See [`Class::divide`].
-    reciprocal: u64,
 }
 
 /// A reciprocal is rounded up by less than 1, which adds less than `offset / 2^SHIFT` to a quotient. That stays below
@@ -96,10 +109,8 @@ const fn shape(size: usize) -> ClassShape {
     let cached = between(between(2, (128 << 10) / size, 16), (32 << 10) / size, 1024);
     let page = page_bytes(size);
     ClassShape {
-        size: size as u32,
         blocks: ((page - bits_in_page(page / size)) / size) as u16,
         cached: if cfg!(granule_loom) { 2 } else { cached as u16 },
-        reciprocal: (1u64 << RECIPROCAL_SHIFT).div_ceil(size as u64),
     }
 }
 
@@ -115,13 +126,10 @@ pub(super) const CACHED_SUM: usize = {
 
 static SHAPES: [ClassShape; BINS] = {
     let mut shapes = [shape(8); BINS];
-    let mut size = 8;
-    while size <= SMALL_MAX {
-        if class_of(size) != class_of(size - 1) {
-            shapes[class_of(size - 1)] = shape(size);
-            shapes[class_of(size - 1) + CLASSES] = shape(size);
-        }
-        size += 8;
+    let mut number = 0;
+    while number < BINS {
+        shapes[number] = shape(TABLES.sizes[number] as usize);
+        number += 1;
     }
     shapes
 };
@@ -137,7 +145,7 @@ impl Class {
     #[inline(always)]
     pub(super) unsafe fn fast(last: usize) -> Self {
         // SAFETY: the caller's promise.
-        Self(usize::from(unsafe { *NUMBERS.get_unchecked(last >> 3) }))
+        Self(usize::from(unsafe { *TABLES.numbers.get_unchecked(last >> 3) }))
     }
 
     /// The plain class that serves a layout, if one does.
@@ -192,7 +200,7 @@ impl Class {
 
     #[inline(always)]
     pub(super) fn size(self) -> usize {
-        self.shape().size as usize
+        *self.of_table(&TABLES.sizes) as usize
     }
 
     /// Whether a refill of `count` blocks comes from a bin that has grown to its full size, by running empty often.
@@ -203,7 +211,7 @@ impl Class {
     /// `offset / size` by a multiplication, for an offset below [`REGION`].
     #[inline(always)]
     pub(super) fn divide(self, offset: usize) -> usize {
-        ((offset as u64 * self.shape().reciprocal) >> RECIPROCAL_SHIFT) as usize
+        ((offset as u64 * self.of_table(&TABLES.reciprocals)) >> RECIPROCAL_SHIFT) as usize
     }
 
     #[inline]

@@ -46,11 +46,6 @@ impl Label {
         self.0 == Tag::NONE.to_bits()
     }
 
-    #[inline(always)]
-    pub(super) fn is_private_to(self, owner: Tag) -> bool {
-        self.0 == owner.to_bits()
-    }
-
     /// For an owned page: whether it has a tag table.
     #[inline(always)]
     fn is_shared(self) -> bool {
@@ -82,7 +77,7 @@ impl Label {
     /// As for [`Label::owner`].
     #[inline(always)]
     pub(super) unsafe fn assign(self, block: *mut u8, class: Class, owner: Tag) -> bool {
-        if self.is_private_to(owner) {
+        if self.0 == owner.to_bits() {
             return true;
         }
         if self.is_shared() {

@@ -24,8 +24,6 @@ pub(super) struct Local {
     pub(super) fast_max: Cell<usize>,
     /// The record's heap, or [`NO_HEAP`].
     pub(super) fast_heap: Cell<&'static ThreadHeap>,
-    /// Its own address, once it has had a heap. Computing that would lengthen each free's fast path.
-    pub(super) this: Cell<Option<&'static Local>>,
     pub(super) record: Cell<Option<&'static HeapRecord>>,
     /// The entered owner, or `NONE`. See `meter` for the next two.
     pub(super) owner: Cell<Tag>,
@@ -45,7 +43,6 @@ per_thread! {
         plain_max: Cell::new(0),
         fast_max: Cell::new(0),
         fast_heap: Cell::new(&NO_HEAP),
-        this: Cell::new(None),
         record: Cell::new(None),
         owner: Cell::new(Tag::NONE),
         credit: Cell::new(0),
@@ -69,7 +66,6 @@ pub(super) fn local() -> &'static Local {
 impl Local {
     pub(super) fn set_record(&self, record: Option<&'static HeapRecord>) {
         self.record.set(record);
-        self.this.set(Some(local()));
         self.fast_heap.set(record.map_or(&NO_HEAP, |record| &record.heap));
         self.fast_max.set(if record.is_some() { FAST_LIMIT } else { 0 });
         self.set_owner(self.owner.get());

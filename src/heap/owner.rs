@@ -105,12 +105,12 @@ impl Owner {
         assert!(layout.size() != 0);
         let local = local();
         let payer = self.payer(layout.size())?;
-        if !zeroed && local.owner.get() == self.tag() {
-            // SAFETY: the layout is not empty, and this owner is entered.
+        if let Some(class) = local.fast_class(layout).filter(|_| !zeroed && local.owner.get() == self.tag()) {
+            // SAFETY: this owner is entered.
             unsafe {
-                match small::take_owned(local, layout.size(), layout.align()) {
+                match small::take_owned(local, class) {
                     Taken::Ready(block) => return Ok(block),
-                    Taken::Foreign(block, class) => return small::settle_foreign(block, class),
+                    Taken::Foreign(block) => return small::settle_foreign(block, class),
                     Taken::Nothing => {}
                 }
             }

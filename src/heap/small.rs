@@ -21,29 +21,32 @@ use crate::os;
 pub(crate) unsafe fn alloc(layout: Layout) -> *mut u8 {
     let (size, align, local) = (layout.size(), layout.align(), local());
     let last = last_offset(size, align);
-    // SAFETY: the comparison shows that there is a heap and bounds `last`; the layout is valid (BIN-1).
+    // SAFETY: each comparison shows that there is a heap and bounds `last`. Between the two bounds an owner is entered.
+    // The layout is valid (BIN-1).
     unsafe {
-        if last >= local.plain_max.get() {
-            return alloc_owned(size, align, local);
+        if last < local.plain_max.get() {
+            let class = Class::fast(last);
+            return local.fast_heap.get().bins.pop(class).map_or_else(|| alloc_small(class), NonNull::as_ptr);
         }
-        match local.fast_heap.get().bins.pop(Class::fast(last)) {
-            Some(block) => block.as_ptr(),
-            None => alloc_slow(size, align, false),
+        if last >= local.fast_max.get() {
+            return alloc_slow(size, align, false);
+        }
+        let class = Class::fast(last);
+        match take_owned(local, class) {
+            Taken::Ready(block) => block.as_ptr(),
+            Taken::Foreign(block) => alloc_foreign(block, class),
+            Taken::Nothing => alloc_small(class),
         }
     }
 }
 
-/// The fast path inside an owner. It is handed `local`: in a library's own code, the compiler saves
-/// registers around each use of a thread-local.
-#[inline(never)]
-unsafe extern "C" fn alloc_owned(size: usize, align: usize, local: &Local) -> *mut u8 {
-    // SAFETY: the caller's layout is valid. Below `fast_max`, only an entered owner leads here.
-    unsafe {
-        match take_owned(local, size, align) {
-            Taken::Ready(block) => block.as_ptr(),
-            Taken::Foreign(block, class) => alloc_foreign(block, class),
-            Taken::Nothing => alloc_slow(size, align, false),
-        }
+impl Local {
+    /// The plain class of a layout that is not empty, if this thread's fast paths serve it.
+    #[inline(always)]
+    pub(super) fn fast_class(&self, layout: Layout) -> Option<Class> {
+        let last = last_offset(layout.size(), layout.align());
+        // SAFETY: the comparison bounds `last`.
+        (last < self.fast_max.get()).then(|| unsafe { Class::fast(last) })
     }
 }
 
@@ -51,40 +54,37 @@ unsafe extern "C" fn alloc_owned(size: usize, align: usize, local: &Local) -> *m
 pub(super) enum Taken {
     Ready(NonNull<u8>),
     /// A block that is paid for, of a page that is private to another owner. It must go to [`settle_foreign`].
-    Foreign(NonNull<u8>, Class),
+    Foreign(NonNull<u8>),
     Nothing,
 }
 
 /// Takes a block for the entered owner, if that needs no more than the bin and the thread's credit.
 ///
 /// # Safety
-/// The layout must be valid and not empty, and an owner be entered if it is below `fast_max`.
+/// An owner must be entered, and `class` have come from [`Local::fast_class`].
 #[inline(always)]
-pub(super) unsafe fn take_owned(local: &Local, size: usize, align: usize) -> Taken {
-    let last = last_offset(size, align);
-    if last >= local.fast_max.get() {
-        return Taken::Nothing;
-    }
-    // SAFETY: the comparison shows that there is a heap and bounds `last`. A popped block is this thread's (BIN-1).
+pub(super) unsafe fn take_owned(local: &Local, class: Class) -> Taken {
+    let class = class.owned();
+    // SAFETY: the fast paths are open, so there is a heap. A popped block is this thread's (BIN-1).
     unsafe {
-        let class = Class::fast(last).owned();
         let Some(credit) = local.credit.get().checked_sub(class.size()) else { return Taken::Nothing };
         let Some(block) = local.fast_heap.get().bins.pop(class) else { return Taken::Nothing };
         local.credit.set(credit);
         match Label::of(block.as_ptr()).assign(block.as_ptr(), class, local.owner.get()) {
             true => Taken::Ready(block),
-            false => Taken::Foreign(block, class),
+            false => Taken::Foreign(block),
         }
     }
 }
 
 /// # Safety
-/// The arguments must be those of a [`Taken::Foreign`] that this thread has just got.
+/// This thread must have just got the block as a [`Taken::Foreign`], for this plain class.
 #[cold]
 pub(super) unsafe fn settle_foreign(block: NonNull<u8>, class: Class) -> Result<NonNull<u8>, Refusal> {
     let (local, owner) = (local(), local().owner.get());
     // SAFETY: the caller's promise.
-    let block = unsafe { block::join_page(local, block, class, owner) }.inspect_err(|refusal| refusal.settle(owner))?;
+    let joined = unsafe { block::join_page(local, block, class.owned(), owner) };
+    let block = joined.inspect_err(|refusal| refusal.settle(owner))?;
     upcalls::wait_if_pressed();
     Ok(block)
 }
@@ -94,6 +94,14 @@ pub(super) unsafe fn settle_foreign(block: NonNull<u8>, class: Class) -> Result<
 unsafe extern "C" fn alloc_foreign(block: NonNull<u8>, class: Class) -> *mut u8 {
     // SAFETY: the caller passes on a `Taken::Foreign`.
     os::keeping_errno(|| unsafe { settle_foreign(block, class) }).map_or(ptr::null_mut(), NonNull::as_ptr)
+}
+
+/// The way on from a fast path that has failed. It takes only the class, so that the fast path need not keep the layout.
+#[cold]
+#[inline(never)]
+extern "C" fn alloc_small(class: Class) -> *mut u8 {
+    // SAFETY: a class's size is small and not 0, and a block of that class has the alignment of each of its layouts.
+    unsafe { alloc_slow(class.size(), 1, false) }
 }
 
 #[cold]
@@ -127,31 +135,29 @@ pub(crate) unsafe fn alloc_zeroed(layout: Layout) -> *mut u8 {
 /// As for `GlobalAlloc::dealloc`.
 #[inline(always)]
 pub(crate) unsafe fn dealloc(block: *mut u8, layout: Layout) {
-    let (size, align, local) = (layout.size(), layout.align(), local());
-    let last = last_offset(size, align);
-    // SAFETY: the comparison shows that there is a heap, that the block is small, and bounds `last` (BIN-1).
+    let local = local();
+    // SAFETY: with a fast class there is a heap, and the block is small (BIN-1).
     unsafe {
-        if last >= local.fast_max.get() {
-            return dealloc_slow(block, size, align);
-        }
-        let (class, label) = (Class::fast(last), Label::of(block));
+        let Some(class) = local.fast_class(layout) else { return dealloc_slow(block, layout.size(), layout.align()) };
+        let label = Label::of(block);
         if !label.is_plain() {
+            // This only keeps the plain path in a straight line.
             std::hint::cold_path();
-            return dealloc_owned(block, class, label, local.this.get().unwrap_unchecked());
+            return dealloc_owned(block, class, label, local);
         }
         if !local.fast_heap.get().bins.push(class, block) {
-            dealloc_slow(block, size, align);
+            overflow(block, class);
         }
     }
 }
 
 /// The fast path for an owned block, which is of the owned twin of `class`.
-#[inline(never)]
-unsafe extern "C" fn dealloc_owned(block: *mut u8, class: Class, label: Label, local: &Local) {
+#[inline(always)]
+unsafe fn dealloc_owned(block: *mut u8, class: Class, label: Label, local: &Local) {
     let (class, entered) = (class.owned(), local.owner.get());
     // SAFETY: the caller gives up the block, has read its label, and has a heap (BIN-1).
     unsafe {
-        let owner = if label.is_private_to(entered) { entered } else { label.owner(block, class) };
+        let owner = label.owner(block, class);
         if !local.fast_heap.get().bins.push(class, block) {
             return overflow_owned(block, class, owner);
         }
@@ -165,12 +171,17 @@ unsafe extern "C" fn dealloc_owned(block: *mut u8, class: Class, label: Label, l
 
 #[cold]
 #[inline(never)]
+unsafe extern "C" fn overflow(block: *mut u8, class: Class) {
+    // SAFETY: the caller gives up a block of this class, for which no owner is charged.
+    os::keeping_errno(|| unsafe { Vacant::new(NonNull::new_unchecked(block), BlockHome::Small(class)) }.release());
+}
+
+#[cold]
+#[inline(never)]
 unsafe extern "C" fn overflow_owned(block: *mut u8, class: Class, owner: Tag) {
-    os::keeping_errno(|| {
-        local().refund(owner, class.size());
-        // SAFETY: the caller gives up a block of this class and owner.
-        unsafe { Vacant::new(NonNull::new_unchecked(block), BlockHome::Small(class)) }.release();
-    });
+    refund(owner, class.size());
+    // SAFETY: the caller gives up a block of this class and owner.
+    unsafe { overflow(block, class) }
 }
 
 #[inline(never)]
