@@ -3,6 +3,8 @@
 //! The depot is split into shards, each under a lock. A thread takes from its own shard, and blocks
 //! go back to the shard of their page, so a consumer's frees find their way to the producer.
 
+use std::cell::Cell;
+
 use super::bin::BinSlot;
 use super::class::{BINS, Class};
 use super::label;
@@ -121,9 +123,16 @@ impl Stock {
     #[inline(always)]
     fn file(&mut self, page: Page, class: Class) -> u16 {
         // SAFETY: the stock is borrowed, so its shard's lock is held.
-        let (used, blocks) = (unsafe { page.state() }.used, class.shape().blocks);
-        let list = if used > blocks / 2 { Fullness::Fuller } else { Fullness::Emptier };
-        self.relist(page, (used != 0 && used != blocks).then_some(list));
+        let (state, blocks) = (unsafe { page.state() }, class.shape().blocks);
+        let (used, half) = (state.used, blocks / 2);
+        let list =
+            (used != 0 && used != blocks).then_some(if used > half { Fullness::Fuller } else { Fullness::Emptier });
+        state.threshold = match list {
+            None => blocks,
+            Some(Fullness::Fuller) => half,
+            Some(Fullness::Emptier) => 0,
+        };
+        self.relist(page, list);
         used
     }
 
@@ -247,20 +256,16 @@ pub(super) unsafe fn put(class: Class, mut blocks: &mut [BinSlot], keeper: Optio
         // SAFETY: the caller has the block.
         let shard = unsafe { Page::of(first) }.shard();
         let stock = &mut DEPOT[shard].lock().stocks[class.number()];
-        let (mut at, mut others) = (0, 0);
-        while let Some(&block) = blocks.get(at) {
-            // SAFETY: as above.
-            let page = unsafe { Page::of(block) };
-            if page.shard() != shard {
-                blocks[others] = block;
-                (at, others) = (at + 1, others + 1);
-                continue;
-            }
-            // SAFETY: the lock of the page's shard is held. An empty page is in no list, and nobody
-            // has a block of it.
+        let (slots, mut others) = (Cell::from_mut(&mut *blocks).as_slice_of_cells(), 0);
+        for block in slots.iter().map(Cell::get) {
+            // SAFETY: as above. The block is put only if the lock of its page's shard is held. An empty page is in no list,
+            // and nobody has a block of it.
             unsafe {
-                at += page.put(class, &blocks[at..]);
-                if stock.file(page, class) == 0 {
+                let page = Page::of(block);
+                if page.shard() != shard {
+                    slots[others].set(block);
+                    others += 1;
+                } else if page.put(class, block) && stock.file(page, class) == 0 {
                     empty.push(page);
                 }
             }

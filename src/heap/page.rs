@@ -11,7 +11,8 @@ use crate::reservoir::Extent;
 #[repr(C)]
 struct PageRecord {
     state: PageState,
-    // These two never change, so whoever has a block of the page may read them.
+    // These never change, so whoever has a block of the page may read them.
+    start: usize,
     class: u8,
     shard: u8,
 }
@@ -27,6 +28,8 @@ pub(super) struct PageState {
     next: Option<Page>,
     previous: Option<Page>,
     pub(super) used: u16,
+    /// Once `used` has fallen to this, the page belongs in another list.
+    pub(super) threshold: u16,
     /// No word before this one has a bit set.
     cursor: u16,
     /// Which of its class's lists the page is in.
@@ -67,8 +70,14 @@ impl Page {
             if blocks % 64 != 0 {
                 bits.add(blocks / 64).write((1 << (blocks % 64)) - 1);
             }
-            let state = PageState { bits, next: None, previous: None, used: 0, cursor: 0, list: None };
-            extent.state::<PageRecord>().write(PageRecord { state, class: class.number() as u8, shard: shard as u8 });
+            let state = PageState { bits, next: None, previous: None, used: 0, threshold: 0, cursor: 0, list: None };
+            let start = extent.start().addr().get();
+            extent.state::<PageRecord>().write(PageRecord {
+                state,
+                start,
+                class: class.number() as u8,
+                shard: shard as u8,
+            });
         }
         Self(extent)
     }
@@ -122,28 +131,20 @@ impl Page {
         unsafe { (*self.0.state::<PageRecord>()).state.used }.into()
     }
 
-    /// Takes back the blocks at the start of `blocks` that lie in this page, and says how many.
+    /// Takes back a block, and says whether the page now belongs in another list.
     ///
     /// # Safety
-    /// As for [`Page::state`]. The caller gives up those blocks, and `class` must be the page's.
+    /// As for [`Page::state`]. The caller gives up the block, which must lie in this page, and `class` must be the page's.
     #[inline(always)]
-    pub(super) unsafe fn put(self, class: Class, blocks: &[BinSlot]) -> usize {
-        let (start, bytes) = (self.0.start().addr().get(), self.0.bytes());
-        // SAFETY: the caller's promise.
-        let state = unsafe { self.state() };
-        let (bits, mut count) = (state.bits, 0);
-        for block in blocks {
-            let offset = block.addr().wrapping_sub(start);
-            if offset >= bytes {
-                break;
-            }
-            let number = class.divide(offset);
-            // SAFETY: it is a block of this page, so it has a bit.
-            unsafe { *bits.add(number / 64) |= 1 << (number % 64) };
-            count += 1;
+    pub(super) unsafe fn put(self, class: Class, block: *mut u8) -> bool {
+        // SAFETY: the caller's promise, and each block of the page has a bit.
+        unsafe {
+            let (number, state) = (class.divide(block.addr() - (*self.0.state::<PageRecord>()).start), self.state());
+            let (used, threshold) = (state.used - 1, state.threshold);
+            *state.bits.add(number / 64) |= 1 << (number % 64);
+            (state.used, state.cursor) = (used, 0);
+            used <= threshold
         }
-        (state.used, state.cursor) = (state.used - count as u16, 0);
-        count
     }
 
     /// Writes free blocks to the end of `slots`, the lowest last, and says how many.
