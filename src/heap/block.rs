@@ -9,7 +9,7 @@ use super::large_block::Large;
 use super::local::{Local, local};
 use super::meter::Payer;
 use super::vacant::{BlockHome, Vacant};
-use super::{checks, upcalls};
+use super::{checks, large, upcalls};
 use crate::budget::{Refusal, Tag};
 
 impl Payer {
@@ -29,6 +29,17 @@ impl Payer {
 
 #[inline]
 pub(super) fn allocate(local: &Local, layout: Layout, zeroed: bool, payer: Payer) -> Result<NonNull<u8>, Refusal> {
+    let (block, zero_from) = claim(local, layout, zeroed, payer)?;
+    if zeroed {
+        // SAFETY: the block is new, and has room for its layout.
+        unsafe { block.write_bytes(0, zero_from.min(layout.size())) };
+    }
+    Ok(block)
+}
+
+/// Returns a new block, and the offset from which it reads as zeros.
+#[inline]
+fn claim(local: &Local, layout: Layout, zeroed: bool, payer: Payer) -> Result<(NonNull<u8>, usize), Refusal> {
     let made = match Class::of(layout) {
         Some(class) => allocate_small(local, class, payer).map(|block| (block, layout.size())),
         None => Large::allocate(local, layout, zeroed, payer),
@@ -36,11 +47,7 @@ pub(super) fn allocate(local: &Local, layout: Layout, zeroed: bool, payer: Payer
     let (block, zero_from) = made.inspect_err(|refusal| refusal.settle(payer.tag))?;
     checks::enrol(block, layout);
     upcalls::wait_if_pressed();
-    if zeroed {
-        // SAFETY: the block is new, and has room for its layout.
-        unsafe { block.write_bytes(0, zero_from.min(layout.size())) };
-    }
-    Ok(block)
+    Ok((block, zero_from))
 }
 
 #[inline]
@@ -140,7 +147,8 @@ pub(super) unsafe fn resize(
         }
         checks::enrol(block, old);
         uncopied.inspect_err(|refusal| refusal.settle(payer.tag))?;
-        let moved = allocate(local, new, false, payer)?;
+        let (moved, zero_from) = claim(local, new, false, payer)?;
+        large::shed_unwritten(moved, old.size()..zero_from.min(new.size()));
         block.copy_to_nonoverlapping(moved, old.size().min(new.size()));
         free(local, block, old);
         Ok(moved)

@@ -246,7 +246,7 @@ mod tests {
         for class in Class::all() {
             assert_eq!(class.page_bytes(), page_bytes(class.size()));
             assert!(usize::from(class.shape().blocks) * class.size() + class.bits_in_page() <= class.page_bytes());
-            assert!(class.page_bytes() <= 63 * SLICE && class.shape().blocks > 0);
+            assert!(class.page_bytes() <= 63 * SLICE && (1..=64 * 256).contains(&class.shape().blocks));
         }
     }
 

@@ -11,7 +11,7 @@ use super::label;
 use super::page::{Fullness, Page, PageList};
 use super::spares::{SPARE_MAX, SpareExtents};
 use crate::budget::{self, Mode, Tag};
-use crate::reservoir::{self, Extent, Mark};
+use crate::reservoir::{self, Extent, Mark, SLICE};
 use crate::sync::atomic::AtomicU32;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::{RawGuard, RawLock, array_of, global};
@@ -19,6 +19,9 @@ use crate::sync::{RawGuard, RawLock, array_of, global};
 pub(super) const SHARDS: usize = if cfg!(granule_loom) { 2 } else { 32 };
 /// A refill visits at most this many pages, which bounds the time under the lock.
 const PAGES_PER_TAKE: usize = 32;
+/// Blocks go back in groups of this many. If a group lies in one slice, as it mostly does when a structure is dropped in
+/// the order in which it was built, its page is looked up once.
+const GROUP: usize = 8;
 
 /// How many partly free pages of a class a shard has to offer to the others.
 #[derive(Clone, Copy)]
@@ -44,6 +47,7 @@ struct Stock {
     offered: [bool; 2],
 }
 
+#[repr(align(64))]
 pub(super) struct DepotShard {
     stocks: [Stock; BINS],
     spares: SpareExtents,
@@ -124,7 +128,7 @@ impl Stock {
     fn file(&mut self, page: Page, class: Class) -> u16 {
         // SAFETY: the stock is borrowed, so its shard's lock is held.
         let (state, blocks) = (unsafe { page.state() }, class.shape().blocks);
-        let (used, half) = (state.used, blocks / 2);
+        let (used, half) = (state.used as u16, blocks / 2);
         let list =
             (used != 0 && used != blocks).then_some(if used > half { Fullness::Fuller } else { Fullness::Emptier });
         state.threshold = match list {
@@ -134,6 +138,67 @@ impl Stock {
         };
         self.relist(page, list);
         used
+    }
+
+    /// Takes back those of the blocks whose pages are in `shard`, and adds the pages that become empty to a list. Moves
+    /// the other blocks to the front, and says how many they are.
+    ///
+    /// # Safety
+    /// This must be the stock of that shard and class. The caller must have the blocks, and give up those of the shard.
+    #[inline(never)]
+    unsafe fn put(&mut self, class: Class, shard: usize, blocks: &mut [BinSlot], empty: &mut PageList) -> usize {
+        let (slots, mut others) = (Cell::from_mut(blocks).as_slice_of_cells(), 0);
+        for group in slots.chunks(GROUP) {
+            let first = group[0].get();
+            let is_near = |block: &Cell<BinSlot>| block.get().addr() ^ first.addr() < SLICE;
+            // SAFETY: the caller's promise, and blocks of one slice are of one page.
+            unsafe {
+                if let Ok(group) = <&[_; GROUP]>::try_from(group)
+                    && group.iter().rev().all(is_near)
+                    && self.put_in_page(class, shard, group.each_ref().map(Cell::get), empty)
+                {
+                    continue;
+                }
+                for block in group.iter().map(Cell::get) {
+                    if !self.put_in_page(class, shard, [block], empty) {
+                        slots[others].set(block);
+                        others += 1;
+                    }
+                }
+            }
+        }
+        others
+    }
+
+    /// [`Stock::put`] for blocks of one page. False if that is in another shard.
+    #[inline(always)]
+    unsafe fn put_in_page<const COUNT: usize>(
+        &mut self,
+        class: Class,
+        shard: usize,
+        blocks: [BinSlot; COUNT],
+        empty: &mut PageList,
+    ) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let page = Page::of(blocks[0]);
+            let is_ours = page.shard() == shard;
+            if is_ours && page.put(class, blocks) {
+                self.refile(page, class, empty);
+            }
+            is_ours
+        }
+    }
+
+    /// # Safety
+    /// The page must be of this stock. If it is empty, the list gets it.
+    #[cold]
+    #[inline(never)]
+    unsafe fn refile(&mut self, page: Page, class: Class, empty: &mut PageList) {
+        if self.file(page, class) == 0 {
+            // SAFETY: an empty page is in no list, and nobody has a block of it.
+            unsafe { empty.push(page) };
+        }
     }
 
     /// Fills the start of `slots` from `first` and then from the fullest pages. Says how many it wrote.
@@ -256,20 +321,8 @@ pub(super) unsafe fn put(class: Class, mut blocks: &mut [BinSlot], keeper: Optio
         // SAFETY: the caller has the block.
         let shard = unsafe { Page::of(first) }.shard();
         let stock = &mut DEPOT[shard].lock().stocks[class.number()];
-        let (slots, mut others) = (Cell::from_mut(&mut *blocks).as_slice_of_cells(), 0);
-        for block in slots.iter().map(Cell::get) {
-            // SAFETY: as above. The block is put only if the lock of its page's shard is held. An empty page is in no list,
-            // and nobody has a block of it.
-            unsafe {
-                let page = Page::of(block);
-                if page.shard() != shard {
-                    slots[others].set(block);
-                    others += 1;
-                } else if page.put(class, block) && stock.file(page, class) == 0 {
-                    empty.push(page);
-                }
-            }
-        }
+        // SAFETY: the lock of the shard is held, and the caller gives up the blocks.
+        let others = unsafe { stock.put(class, shard, blocks, &mut empty) };
         for surplus in [Surplus::Some, Surplus::Plenty] {
             if stock.listed >= surplus.pages() && !std::mem::replace(&mut stock.offered[surplus as usize], true) {
                 OFFERS[class.number()][surplus as usize].fetch_or(1 << shard, Relaxed);

@@ -100,7 +100,7 @@ pub(super) fn table_class(class: Class) -> Class {
 pub(super) unsafe fn share(block: *mut u8, class: Class, table: NonNull<u8>) -> Option<NonNull<u8>> {
     // SAFETY: the block keeps its page in use, and the table has room for an entry for each block.
     unsafe {
-        let page = Extent::of(block);
+        let page = Extent::of_small(block);
         let start = page.start().as_ptr();
         let ours = table.as_ptr().expose_provenance().wrapping_sub(entry_offset(start, class)) as u64;
         let mut label = Label::of(start);

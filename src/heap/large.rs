@@ -1,6 +1,7 @@
 //! Allocating and resizing blocks that are too large for a page. Each gets an extent, or a mapping of its own.
 
 use std::alloc::Layout;
+use std::ops::Range;
 use std::ptr::NonNull;
 
 use super::class::Class;
@@ -9,10 +10,31 @@ use super::local::Local;
 use super::meter::Payer;
 use super::{background, depot, supply};
 use crate::budget::{self, Mode, Need, Refusal, Tag};
+use crate::os;
 use crate::reservoir::{self, Claimed, Fill, Huge, Mark, SLICE, Search};
 
 /// More than any machine has. It keeps sums of requests far from overflow.
 const ABSURD: usize = if usize::BITS < 64 { isize::MAX as usize - SLICE } else { usize::MAX >> 18 };
+
+/// Less than this is not worth a system call in [`shed_unwritten`].
+const SHED_MIN: usize = 256 << 10;
+
+/// Returns to the system the old pages in the part of a block that it has just grown by, if the heap is at its peak.
+///
+/// Vectors that double side by side move into the memory that their neighbours have left, and may never fill it. Below
+/// the peak that memory is resident in any case.
+///
+/// # Safety
+/// The caller must have the block. `range` must lie in it, and hold nothing of worth.
+#[inline]
+pub(super) unsafe fn shed_unwritten(block: NonNull<u8>, range: Range<usize>) {
+    if range.len() >= SHED_MIN && reservoir::is_at_peak() {
+        let (address, page) = (block.addr().get(), os::page_size());
+        let pages = (address + range.start).next_multiple_of(page)..(address + range.end) / page * page;
+        // SAFETY: the caller's promise, and these are the whole pages of the range.
+        unsafe { os::discard(block.add(pages.start - address), pages.len()) };
+    }
+}
 
 fn bytes_for(layout: Layout) -> Result<usize, Refusal> {
     (layout.size() <= ABSURD).then(|| layout.size().next_multiple_of(SLICE)).ok_or(Refusal::system(layout.size()))

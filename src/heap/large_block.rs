@@ -23,7 +23,9 @@ impl Large {
     /// `block` must be a large block in use, with this layout.
     pub(super) unsafe fn of(block: NonNull<u8>, layout: Layout) -> Self {
         // SAFETY: the caller's promise.
-        unsafe { if is_huge(layout) { Self::Huge(Huge::of(block)) } else { Self::Extent(Extent::of(block.as_ptr())) } }
+        unsafe {
+            if is_huge(layout) { Self::Huge(Huge::of(block)) } else { Self::Extent(Extent::of_large(block.as_ptr())) }
+        }
     }
 
     pub(super) fn start(self) -> NonNull<u8> {

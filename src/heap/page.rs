@@ -27,11 +27,12 @@ pub(super) struct PageState {
     bits: *mut u64,
     next: Option<Page>,
     previous: Option<Page>,
-    pub(super) used: u16,
+    /// With 16 bits it would be loaded as 32 all the same, which stalls the processor after a store.
+    pub(super) used: u32,
     /// Once `used` has fallen to this, the page belongs in another list.
     pub(super) threshold: u16,
     /// No word before this one has a bit set.
-    cursor: u16,
+    cursor: u8,
     /// Which of its class's lists the page is in.
     pub(super) list: Option<Fullness>,
 }
@@ -94,7 +95,7 @@ impl Page {
     #[inline]
     pub(super) unsafe fn of(block: *mut u8) -> Self {
         // SAFETY: such a block keeps its page in use.
-        Self(unsafe { Extent::of(block) })
+        Self(unsafe { Extent::of_small(block) })
     }
 
     #[inline]
@@ -128,22 +129,24 @@ impl Page {
     /// Nobody may be writing to the count.
     pub(super) unsafe fn used(self) -> usize {
         // SAFETY: the caller's promise. A page that is not set up yet has zeros, which are valid.
-        unsafe { (*self.0.state::<PageRecord>()).state.used }.into()
+        unsafe { (*self.0.state::<PageRecord>()).state.used as usize }
     }
 
-    /// Takes back a block, and says whether the page now belongs in another list.
+    /// Takes back blocks, and says whether the page now belongs in another list.
     ///
     /// # Safety
-    /// As for [`Page::state`]. The caller gives up the block, which must lie in this page, and `class` must be the page's.
+    /// As for [`Page::state`]. The caller gives up the blocks, which must lie in this page. `class` must be the page's.
     #[inline(always)]
-    pub(super) unsafe fn put(self, class: Class, block: *mut u8) -> bool {
+    pub(super) unsafe fn put<const COUNT: usize>(self, class: Class, blocks: [BinSlot; COUNT]) -> bool {
         // SAFETY: the caller's promise, and each block of the page has a bit.
         unsafe {
-            let (number, state) = (class.divide(block.addr() - (*self.0.state::<PageRecord>()).start), self.state());
-            let (used, threshold) = (state.used - 1, state.threshold);
-            *state.bits.add(number / 64) |= 1 << (number % 64);
+            let (start, state) = ((*self.0.state::<PageRecord>()).start, self.state());
+            let (bits, used, threshold) = (state.bits, state.used - COUNT as u32, state.threshold);
+            for number in blocks.map(|block| class.divide(block.addr() - start)) {
+                *bits.add(number / 64) |= 1 << (number % 64);
+            }
             (state.used, state.cursor) = (used, 0);
-            used <= threshold
+            used <= threshold.into()
         }
     }
 
@@ -155,7 +158,7 @@ impl Page {
     pub(super) unsafe fn take(self, class: Class, slots: &mut [BinSlot]) -> usize {
         // SAFETY: the caller's promise.
         let state = unsafe { self.state() };
-        let (size, count) = (class.size(), slots.len().min(usize::from(class.shape().blocks - state.used)));
+        let (size, count) = (class.size(), slots.len().min(usize::from(class.shape().blocks) - state.used as usize));
         let first = slots.len() - count;
         let (mut slots, mut word) = (&mut slots[first..], usize::from(state.cursor));
         loop {
@@ -179,7 +182,7 @@ impl Page {
             }
             word += 1;
         }
-        (state.used, state.cursor) = (state.used + count as u16, word as u16);
+        (state.used, state.cursor) = (state.used + count as u32, word as u8);
         count
     }
 
@@ -195,7 +198,7 @@ impl Page {
             (state, std::slice::from_raw_parts(state.bits, blocks.div_ceil(64)))
         };
         let free: usize = bits.iter().skip(state.cursor.into()).map(|word| word.count_ones() as usize).sum();
-        let agree = free + usize::from(state.used) == blocks && state.list.is_some() == (free != 0);
+        let agree = free + state.used as usize == blocks && state.list.is_some() == (free != 0);
         agree.then_some(()).ok_or("a page's free blocks do not match its count")
     }
 }

@@ -224,3 +224,36 @@ impl Registry {
         }
     }
 }
+
+#[cfg(all(test, target_os = "linux", not(any(granule_loom, granule_plain_os))))]
+mod tests {
+    use std::sync::{Barrier, Mutex};
+
+    use super::super::class::Class;
+    use super::*;
+
+    #[test]
+    fn sweeps_stop_visiting_threads_that_have_parked() {
+        const THREADS: usize = 3 * BRIEF_VISITS;
+        let (heaps, steps) = (Mutex::new(Vec::new()), Barrier::new(THREADS + 1));
+        let awake = || heaps.lock().unwrap().iter().filter(|heap: &&&ThreadHeap| heap.is_awake()).count();
+        let park = || {
+            let block = local().take(Class::holding(100), Tag::NONE).unwrap();
+            // SAFETY: the block was just taken, and this is the heap's thread.
+            unsafe { local().heap().unwrap().overflow(Class::holding(100), block.as_ptr(), 0) };
+            heaps.lock().unwrap().push(local().fast_heap.get());
+            steps.wait();
+            steps.wait();
+        };
+        let left = std::thread::scope(|scope| {
+            (0..THREADS).for_each(|_| _ = scope.spawn(park));
+            steps.wait();
+            // One round of the heaps closes their bins, and the next empties them. Other tests' heaps take turns too.
+            (0..30).for_each(|_| sweep(Sweep::Brief));
+            let left = awake();
+            steps.wait();
+            left
+        });
+        assert_eq!(left, 0);
+    }
+}

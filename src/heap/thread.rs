@@ -278,6 +278,11 @@ impl ThreadHeap {
         empty
     }
 
+    #[cfg(all(test, not(granule_loom)))]
+    pub(super) fn is_awake(&self) -> bool {
+        self.awake.load(Relaxed)
+    }
+
     /// Has the next sweep visit this heap, even if it seems idle.
     pub(super) fn rouse(&'static self) {
         self.wake(&mut self.stacks.lock());

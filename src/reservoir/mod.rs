@@ -19,7 +19,9 @@ pub(crate) use huge_list::Huge;
 pub(crate) use locking::{forget_lock, lock_memory, lock_warning, lock_was_lost};
 pub(crate) use region::{Extent, Mark, REGION, SLICE, growth_order, label_of};
 pub(crate) use release::{hold_for_fork, make_room, release_all, tick};
-pub(crate) use state::{Claimed, InUse, Search, allow_huge_pages, claim, dirty, free, held, resize, survey, usage};
+pub(crate) use state::{
+    Claimed, InUse, Search, allow_huge_pages, claim, dirty, free, held, is_at_peak, resize, survey, usage,
+};
 
 /// The largest extent. A region holds three, and a larger block gets a mapping of its own.
 pub(crate) const EXTENT_MAX: usize = 10 << 20;

@@ -190,12 +190,21 @@ pub(crate) struct Extent(NonNull<Descriptor>);
 
 impl Extent {
     /// # Safety
-    /// As for [`mark_of`].
+    /// `block` must lie in a page that is in use.
     #[inline(always)]
-    pub(crate) unsafe fn of(block: *mut u8) -> Self {
+    pub(crate) unsafe fn of_small(block: *mut u8) -> Self {
         let (header, slice) = split(block);
-        // SAFETY: a mark leads back to the first slice of its extent.
-        unsafe { Region(NonNull::new_unchecked(header)).extent(slice - usize::from(mark_of(block).0 & Mark::BACK)) }
+        // SAFETY: a page's mark leads back to its first slice.
+        unsafe { Region(NonNull::new_unchecked(header)).extent(slice - usize::from(mark_of(block).0)) }
+    }
+
+    /// # Safety
+    /// `block` must be a large block in use that lies in a region.
+    #[inline(always)]
+    pub(crate) unsafe fn of_large(block: *mut u8) -> Self {
+        let (header, slice) = split(block);
+        // SAFETY: the block starts its extent.
+        unsafe { Region(NonNull::new_unchecked(header)).extent(slice) }
     }
 
     #[inline(always)]

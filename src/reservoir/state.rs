@@ -79,6 +79,12 @@ pub(crate) fn held() -> usize {
     reservoir.used + dirty()
 }
 
+/// Whether the heap uses as much as it has at any recent time.
+pub(crate) fn is_at_peak() -> bool {
+    let reservoir = RESERVOIR.lock();
+    reservoir.used >= reservoir.recent_peak
+}
+
 /// Where a claim may look.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Search {

@@ -132,7 +132,7 @@ fn vectors_that_double_side_by_side_cost_about_their_lengths() {
             }
             black_box(&vectors);
             granule::instance().trim();
-            assert_at_most(baseline.resident(), count * len * 3 / 2, format_args!("{count} vectors of {len} bytes"));
+            assert_at_most(baseline.resident(), count * len * 5 / 4, format_args!("{count} vectors of {len} bytes"));
         });
     }
 }

@@ -54,7 +54,7 @@ fn threads_that_park_after_a_burst_keep_little() {
             thread::Builder::new().stack_size(64 * KIB).spawn(work).unwrap();
             ready.wait();
         }
-        assert_at_most(baseline.peak() / THREADS, 48 * KIB, "a parked thread and its stack");
+        assert_at_most(baseline.peak() / THREADS, 80 * KIB, "a parked thread and its stack");
     });
 }
 

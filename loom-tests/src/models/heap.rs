@@ -99,3 +99,15 @@ fn a_heap_that_wakes_during_a_sweep_is_swept_again() {
         assert_eq!(crate::budget::process().total(), 0);
     });
 }
+
+#[test]
+fn no_heap_falls_out_of_the_list_when_another_joins_it() {
+    check(2, || {
+        drop(Block::new(SIZE, 1));
+        let sweeper = spawn(|| heap::sweep(Sweep::Idle));
+        spawn(|| drop(Block::new(SIZE, 2))).join().unwrap();
+        sweeper.join().unwrap();
+        spawn(|| heap::sweep(Sweep::All)).join().unwrap();
+        assert_eq!(crate::budget::process().total(), 0);
+    });
+}
