@@ -35,14 +35,22 @@ impl<T> RawLock<T> {
     pub(crate) fn lock(&self) -> RawGuard<'_, T> {
         self.try_lock().unwrap_or_else(|| {
             wait_for(&self.state);
-            RawGuard { lock: self, value: PhantomData }
+            self.acquired()
         })
     }
 
     #[inline]
     pub(crate) fn try_lock(&self) -> Option<RawGuard<'_, T>> {
         self.state.compare_exchange(FREE, HELD, Acquire, Relaxed).ok()?;
-        Some(RawGuard { lock: self, value: PhantomData })
+        Some(self.acquired())
+    }
+
+    /// The guard of a lock that this thread has just taken.
+    #[inline(always)]
+    fn acquired(&self) -> RawGuard<'_, T> {
+        #[cfg(granule_counting)]
+        super::counting::note_lock::<T>(&self.state);
+        RawGuard { lock: self, value: PhantomData }
     }
 
     /// Takes the lock, or gives it up, on one side of a `fork`.
@@ -80,6 +88,8 @@ fn wait_for(state: &AtomicU32) {
 impl<T> Drop for RawGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
+        #[cfg(granule_counting)]
+        super::counting::note_write(&self.lock.state);
         if self.lock.state.swap(FREE, Release) == CONTENDED {
             super::wake(&self.lock.state, 1);
         }

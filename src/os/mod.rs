@@ -6,6 +6,8 @@
 mod available;
 #[cfg(target_os = "linux")]
 mod cgroup;
+#[cfg(granule_counting)]
+pub(crate) mod counting;
 
 #[cfg(target_os = "linux")]
 mod kernel_file;

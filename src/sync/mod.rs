@@ -9,6 +9,8 @@
 //! `docs/protocols.md` gives the order of all locks, and what a thread may do under each.
 #![allow(unused_imports, reason = "each feature set uses a part of the list")]
 
+#[cfg(granule_counting)]
+pub(crate) mod counted;
 mod hold;
 mod locks;
 #[cfg_attr(granule_loom, path = "../../loom-tests/src/primitives.rs")]

@@ -1,8 +1,12 @@
 //! The primitives of the shipped build. The loom models put their own file in its place.
 
-pub(crate) use std::sync::{Condvar as RawCondvar, Mutex as RawMutex, MutexGuard as RawMutexGuard, atomic};
+#[cfg(not(granule_counting))]
+pub(crate) use std::sync::atomic;
+pub(crate) use std::sync::{Condvar as RawCondvar, Mutex as RawMutex, MutexGuard as RawMutexGuard};
 pub(crate) use std::thread;
 
+#[cfg(granule_counting)]
+pub(crate) use super::counted as atomic;
 pub(crate) use crate::os::lock::{RawGuard, RawLock};
 
 /// An `UnsafeCell` with loom's interface, so that the models see each access.
