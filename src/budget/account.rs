@@ -4,10 +4,11 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use super::balance::{give_shared, this_thread};
+use super::leasing::{lock_exactly, lock_for, unlock_and_trim};
 use super::refusal::{Mode, NO_LIMIT, Refusal};
 use super::slot::{AccountSlot, Kind};
 use super::tag::Tag;
-use super::{alert, ledger};
+use super::{alert, lane, ledger};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// An open account. Dropping it closes it. Accounts may be dropped in any order: one stays in the
@@ -36,7 +37,13 @@ impl Account {
 
     /// Opens an account under this one.
     pub(crate) fn open(&self, kind: Kind, mut name: Option<Arc<str>>, limit: usize) -> Result<Self, Refusal> {
-        let slot = ledger::lock().open(self.slot, kind, &mut name).ok_or(Refusal::system(size_of::<AccountSlot>()))?;
+        let slot = if kind == Kind::Session {
+            let in_lane = lane::find(|parent| parent.is(self.slot)).and_then(|mut lease| lease.open(&mut name));
+            in_lane.or_else(|| lock_for(self.slot).open_session(self.slot, &mut name))
+        } else {
+            lock_for(self.slot).open(self.slot, kind, &mut name)
+        };
+        let slot = slot.ok_or(Refusal::system(size_of::<AccountSlot>()))?;
         slot.limit.store(limit, Relaxed);
         Ok(Self { tag: slot.tag(), slot })
     }
@@ -78,14 +85,21 @@ impl Account {
 
     /// The bytes in use by the account and its descendants, and credit that threads have drawn.
     pub(crate) fn used(&self) -> usize {
-        let _ledger = ledger::lock();
+        let lease = lane::holding(self.slot);
+        let _ledger = lease.is_none().then(|| lock_exactly(self.slot));
         let mine = if self.is_home() && self.tag.is_live() { self.home_credit.load(Relaxed) } else { 0 };
         self.total().saturating_sub(self.spare() + mine)
     }
 
+    /// The [total](AccountSlot::total) without the lanes' leases. The process's has none, and takes no lock.
+    pub(crate) fn total_without_leases(&self) -> usize {
+        let _ledger = (!self.is_process()).then(|| lock_exactly(self.slot));
+        self.total()
+    }
+
     /// Sets the limit, and raises or clears the alarm to match it.
     pub(crate) fn set_limit(&self, limit: usize) {
-        let mut ledger = ledger::lock();
+        let mut ledger = lock_exactly(self.slot);
         self.alarmed.store(false, Relaxed);
         if !ledger.change_limit(self.slot, limit) {
             ledger.raise(self.slot, Refusal::at(self.slot, 0));
@@ -94,20 +108,21 @@ impl Account {
     }
 
     pub(crate) fn set_target(&self, target: usize) {
+        let _ledger = lock_exactly(self.slot);
         self.target.store(target, Relaxed);
         alert::rearm(self.slot);
     }
 
     /// For an instance or the process: the sum over its sessions, threads and work areas.
     pub(crate) fn aggregate(&self) -> &'static AccountSlot {
-        ledger::lock().links(self.slot).aggregate.unwrap_or(self.slot)
+        lock_for(self.slot).links(self.slot).aggregate.unwrap_or(self.slot)
     }
 
     /// Sets the limit of [`Account::aggregate`]. If it is passed by more than work areas can spill, the largest
     /// session is told to end.
     pub(crate) fn set_aggregate_limit(&self, limit: usize) {
         let aggregate = self.aggregate();
-        let mut ledger = ledger::lock();
+        let mut ledger = lock_exactly(aggregate);
         if !ledger.change_limit(aggregate, limit) {
             ledger.end_largest(aggregate, aggregate, Refusal::at(aggregate, 0), Mode::Soft);
         }
@@ -116,13 +131,13 @@ impl Account {
     /// Why the alarm was raised, if it was.
     #[inline]
     pub(crate) fn alarm(&self) -> Option<Refusal> {
-        self.is_alarmed().then(|| ledger::lock().links(self.slot).alarm)
+        self.is_alarmed().then(|| lock_for(self.slot).links(self.slot).alarm)
     }
 
     /// Records why a request of the account's handle failed. An alarm's cause is not replaced.
     #[cold]
     pub(crate) fn note(&self, refusal: Refusal) {
-        let mut ledger = ledger::lock();
+        let mut ledger = lock_for(self.slot);
         if !self.is_alarmed() {
             ledger.links(self.slot).alarm = refusal;
         }
@@ -130,14 +145,15 @@ impl Account {
 
     /// The cause of the alarm, or else the last refusal that was noted.
     pub(crate) fn refusal(&self) -> Option<Refusal> {
-        Some(ledger::lock().links(self.slot).alarm).filter(|&refusal| refusal != Refusal::system(0))
+        Some(lock_for(self.slot).links(self.slot).alarm).filter(|&refusal| refusal != Refusal::system(0))
     }
 
-    /// Moves the account and all that it holds under `parent`, which must be of the same instance
-    /// and not under this account. A soft move ignores the destination's limits. `thread` is the
+    /// Moves the account and all that it holds under `parent`, which must be of the same instance,
+    /// no session, and not under this account. A soft move ignores the destination's limits. `thread` is the
     /// system's number of the thread that it now belongs to, or 0.
     pub(crate) fn move_to(&self, parent: &Self, thread: u32, mode: Mode) -> Result<(), Refusal> {
-        let mut ledger = ledger::lock();
+        let mut ledger = lock_exactly(self.slot);
+        ledger.recall_for(parent.slot, self.total());
         let mut node = Some(parent.slot).filter(|_| mode != Mode::Soft);
         while let Some(bound) = node.filter(|bound| !ledger.is_under(self.slot, bound)) {
             let bytes = self.total().saturating_sub(self.spare());
@@ -185,7 +201,12 @@ impl Account {
     /// Closes the account while its handle lives on. What is in use moves to its instance, and so
     /// do later soft charges. Hard ones are refused.
     pub(crate) fn close(&self) {
-        let mut ledger = ledger::lock();
+        if let Some(mut lease) = lane::holding(self.slot) {
+            lease.close(self.slot);
+            lease.links(self.slot).tainted = true;
+            return unlock_and_trim(lease);
+        }
+        let mut ledger = lock_exactly(self.slot);
         ledger.close(self.slot);
         ledger.links(self.slot).tainted = true;
     }
@@ -204,7 +225,12 @@ impl Drop for Account {
         if self.tag.is_fixed() {
             return;
         }
-        let mut ledger = ledger::lock();
+        if let Some(mut lease) = lane::holding(self.slot) {
+            let name = lease.discard(self.slot);
+            unlock_and_trim(lease);
+            return drop(name);
+        }
+        let mut ledger = lock_exactly(self.slot);
         ledger.close(self.slot);
         let links = ledger.links(self.slot);
         links.dropped = true;

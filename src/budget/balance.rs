@@ -1,5 +1,6 @@
 //! Charges and credits. Each tries the cheapest of three balances that can serve it: the home
 //! thread's, with no atomic operation; the account's spare, with one; the ledger, under its lock.
+//! For a session that is in a lane, that lane's lease stands before the ledger.
 //!
 //! Soft charges use all three past a limit too. The account is then marked as overdrawn, which sends each hard request
 //! to the ledger.
@@ -7,10 +8,12 @@
 //! A charge or a credit may race with the closing of its account, and one atomic word decides the race. The ACCOUNT
 //! rules in `docs/protocols.md` state the protocol.
 
+use super::lane::{LeaseGuard, LeaseId};
+use super::ledger::Ledger;
 use super::refusal::{Mode, Refusal};
 use super::slot::{AccountSlot, Kind};
 use super::tag::{DORMANT, SPARE, Tag};
-use super::{alert, ledger};
+use super::{alert, lane, leasing, ledger};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::per_thread;
 
@@ -131,25 +134,27 @@ fn draw_from_ledger(
     mode: Mode,
     wait: impl FnOnce(Refusal),
 ) -> Result<usize, Refusal> {
+    if let Some(drawn) = draw_from_lane(tag, slot, need, extra) {
+        return Ok(drawn);
+    }
     let mut ledger = ledger::lock();
-    let mut room = ledger.room(slot);
-    if room < need
-        && tag.is_live()
+    let (mut room, mut lease) = ledger.prepare_charge(tag, need);
+    if room.is_some_and(|room| room < need)
         && let Some(refusal) = ledger.worth_waiting(slot, need, mode)
     {
         drop(ledger);
         wait(refusal);
         ledger = ledger::lock();
-        room = ledger.room(slot);
+        (room, lease) = ledger.prepare_charge(tag, need);
     }
-    if !tag.is_live() {
+    let Some(room) = room else {
         if !mode.passes_limits() {
             return Err(Refusal::closed(tag));
         }
-        let heir = ledger.instance_of(slot);
-        ledger.adjust(heir, need as isize);
+        ledger.recall_for(slot.instance(), need);
+        ledger.adjust(slot.instance(), need as isize);
         return Ok(need);
-    }
+    };
     let (left, overdrawn) = match room.checked_sub(need) {
         Some(left) => (left, false),
         None => ledger.judge(slot, need, mode)?,
@@ -162,23 +167,60 @@ fn draw_from_ledger(
     if matches!(kind, Kind::Pool | Kind::Cache | Kind::WorkArea) {
         alert::note_stock();
     }
+    let ahead = ahead(slot, kind, extra, left);
+    ledger.recall_for(slot, need + ahead);
+    ledger.wake(slot);
+    ledger.adjust(slot, (need + ahead) as isize);
+    let drawn = need + split_ahead(slot, ahead, extra);
+    ledger.offer_to_lane(slot, lease);
+    Ok(drawn)
+}
+
+/// Serves a charge from the lease that has the session, if that and the session's own limit have room for it.
+fn draw_from_lane(tag: Tag, slot: &AccountSlot, need: usize, extra: usize) -> Option<usize> {
+    let mut lease = lane::holding(slot).filter(|_| tag.is_live())?;
+    let left = slot.limit().checked_sub(slot.total())?.checked_sub(need)?;
+    let ahead = ahead(slot, Kind::Session, extra, left);
+    lease.charge(slot, need + ahead)?;
+    Some(need + split_ahead(slot, ahead, extra))
+}
+
+/// What a charge prepays, if its limits have `left` bytes of room after it.
+fn ahead(slot: &AccountSlot, kind: Kind, extra: usize, left: usize) -> usize {
     // Growing small accounts double their balance. Near a limit, all of them prepay less and less.
     let wish = match kind {
         Kind::Thread | Kind::Cache => slack(slot),
         _ => slack(slot).max(slot.held.load(Relaxed).min(extra)),
     };
-    let ahead = wish.min(left / AHEAD_PART);
-    ledger.wake(slot);
-    ledger.adjust(slot, (need + ahead) as isize);
+    wish.min(left / AHEAD_PART)
+}
+
+/// Returns up to `extra` of the prepaid bytes for the caller, and adds the rest to the spare.
+fn split_ahead(slot: &AccountSlot, ahead: usize, extra: usize) -> usize {
     if ahead > extra {
         slot.word.fetch_add((ahead - extra) as u64, Relaxed);
     }
-    Ok(need + ahead.min(extra))
+    ahead.min(extra)
 }
 
-/// How much more `tag` can be charged within every limit below the process's.
+impl Ledger {
+    /// Clears the lanes out of the way of a charge. Returns the account's room unless it is closed, and the lease that
+    /// had it.
+    fn prepare_charge(&mut self, tag: Tag, need: usize) -> (Option<usize>, Option<LeaseId>) {
+        let lease = self.take_from_lane(tag);
+        let room = tag.is_live().then(|| {
+            self.recall_for(tag.slot(), need);
+            self.room(tag.slot())
+        });
+        (room, lease)
+    }
+}
+
+/// How much more `tag`, or its heir, can be charged within every limit below the process's.
 pub(crate) fn room(tag: Tag) -> usize {
-    ledger::lock().room(tag.slot())
+    let mut ledger = ledger::lock();
+    ledger.take_from_lane(tag);
+    ledger.room(tag.heir().slot())
 }
 
 /// Credits bytes that were drawn under `tag`. Any thread may, at any time.
@@ -209,14 +251,35 @@ pub(super) fn give_shared(tag: Tag, slot: &'static AccountSlot, bytes: usize) {
 
 #[inline(never)]
 fn give_to_ledger(tag: Tag, slot: &'static AccountSlot, bytes: usize) {
+    if let Some(lease) = give_to_lane(tag, slot, bytes) {
+        return leasing::unlock_and_trim(lease);
+    }
     let mut ledger = ledger::lock();
+    let lease = ledger.take_from_lane(tag);
     if tag.is_live() {
         ledger.adjust(slot, -(bytes as isize));
         ledger.collect_spare(slot, slack(slot) / 2);
         ledger.wake(slot);
+        ledger.offer_to_lane(slot, lease);
     } else {
-        let heir = ledger.instance_of(slot);
+        let heir = slot.instance();
         ledger.adjust(heir, -(bytes as isize));
+        ledger.expect_stale_frees(heir);
         ledger.reap(Some(heir));
     }
+}
+
+/// Credits the lease that has the session. Under a stale tag, any lease of the instance in this thread's lane will do.
+fn give_to_lane(tag: Tag, slot: &AccountSlot, bytes: usize) -> Option<LeaseGuard> {
+    if tag.is_live()
+        && let Some(mut lease) = lane::holding(slot).filter(|_| tag.is_live())
+    {
+        lease.uncharge(slot, bytes);
+        lease.uncharge(slot, slot.trim_spare(slack(slot) / 2));
+        return Some(lease);
+    }
+    let heir = (!tag.is_live()).then(|| slot.instance())?;
+    let mut lease = lane::find(|parent| parent.instance().is(heir))?;
+    lease.note_survivors(0, bytes);
+    Some(lease)
 }

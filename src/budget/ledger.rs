@@ -4,23 +4,24 @@
 
 use std::sync::Arc;
 
-use super::refusal::{NO_LIMIT, Refusal};
+use super::lane::{self, LaneBook, LeaseId};
 use super::slot::{AccountSlot, FIXED_SLOTS, Kind, ShortLink, SlotLink, SlotLinks};
-use super::tag::{DORMANT, GENERATION, LOW, SPARE, Tag};
+use super::tag::{GENERATION, Tag};
 use super::{alert, effort, slot};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::{RawGuard, RawLock, global};
 
-/// Holding a `&mut Ledger` is the right to touch every slot's [`SlotLinks`].
+/// Holding a `&mut Ledger` is the right to touch the [`SlotLinks`] of every slot that is in no lane.
 pub(super) struct Ledger {
     /// Slots that no stale tag names, which any instance may take.
     unused: SlotLink,
     /// How many slots exist, or 0 before the fixed ones are linked.
     made: u32,
+    pub(super) lanes: LaneBook,
 }
 
 global! {
-    static LEDGER: RawLock<Ledger> = RawLock::new(Ledger { unused: None, made: 0 });
+    static LEDGER: RawLock<Ledger> = RawLock::new(Ledger { unused: None, made: 0, lanes: LaneBook::EMPTY });
 }
 
 #[inline]
@@ -37,13 +38,17 @@ pub(super) fn lock() -> RawGuard<'static, Ledger> {
 /// As for `RawLock::hold_for_fork`.
 pub(crate) unsafe fn hold_for_fork(held: bool) {
     // SAFETY: the caller's promise.
-    unsafe { LEDGER.hold_for_fork(held) }
+    unsafe {
+        LEDGER.hold_for_fork(held);
+        lane::hold_for_fork(held);
+    }
 }
 
 impl Ledger {
     #[inline]
     pub(super) fn links<'a>(&'a mut self, slot: &'a AccountSlot) -> &'a mut SlotLinks {
-        // SAFETY: there is one ledger, and it stays borrowed for as long as the result lives (ACCOUNT-6).
+        debug_assert!(LeaseId::of(slot).is_none());
+        // SAFETY: the slot is in no lane, and the one ledger stays borrowed for as long as the result lives (ACCOUNT-6).
         slot.links.with_mut(|links| unsafe { &mut *links })
     }
 
@@ -51,22 +56,15 @@ impl Ledger {
     fn plant(&mut self) {
         self.made = FIXED_SLOTS;
         let root = Tag::PROCESS.slot();
-        self.links(root).instance = Some(root);
         self.links(root).aggregate = Some(Tag::AGGREGATE.slot());
         for slot in [Tag::PRIVATE_AREA.slot(), Tag::AGGREGATE.slot()] {
-            self.links(slot).instance = Some(root);
             self.link(slot, root);
         }
     }
 
-    pub(super) fn instance_of(&mut self, slot: &'static AccountSlot) -> &'static AccountSlot {
-        self.links(slot).instance.unwrap_or(Tag::PROCESS.slot())
-    }
-
     /// The aggregate account that counts what `slot` holds itself.
     pub(super) fn aggregate_of(&mut self, slot: &'static AccountSlot) -> SlotLink {
-        let instance = self.instance_of(slot);
-        self.links(slot).kind.is_aggregated().then(|| self.links(instance).aggregate)?
+        self.links(slot).kind.is_aggregated().then(|| self.links(slot.instance()).aggregate)?
     }
 
     /// The next account that a charge reaches. Charges stop below the root.
@@ -107,7 +105,7 @@ impl Ledger {
 
     /// The account under which lies all that counts in `bound`.
     pub(super) fn top_of(&mut self, bound: &'static AccountSlot) -> &'static AccountSlot {
-        if self.links(bound).kind == Kind::Aggregate { self.instance_of(bound) } else { bound }
+        if self.links(bound).kind == Kind::Aggregate { bound.instance() } else { bound }
     }
 
     /// Visits each account whose limit binds a charge to `slot`, nearest first.
@@ -150,7 +148,7 @@ impl Ledger {
     }
 
     #[inline]
-    fn adjust_total(&mut self, slot: &'static AccountSlot, change: isize) {
+    pub(super) fn adjust_total(&mut self, slot: &'static AccountSlot, change: isize) {
         let total = slot.total().wrapping_add_signed(change);
         slot.total.store(total, Relaxed);
         if total > slot.peak() {
@@ -165,16 +163,14 @@ impl Ledger {
     }
 
     /// Makes `slot` the first child of `parent`. Neither is dormant afterwards.
-    fn link(&mut self, slot: &'static AccountSlot, parent: &'static AccountSlot) {
+    pub(super) fn link(&mut self, slot: &'static AccountSlot, parent: &'static AccountSlot) {
         let next = self.links(parent).child.replace(slot);
         let links = self.links(slot);
         (links.parent, links.previous, links.next) = (Some(parent), ShortLink::NONE, next);
         if let Some(next) = next {
             self.links(next).previous = ShortLink::to(slot);
         }
-        if slot.is_dormant() {
-            slot.word.fetch_and(!DORMANT, Relaxed);
-        }
+        slot.clear_dormant();
         self.wake(parent);
     }
 
@@ -188,7 +184,7 @@ impl Ledger {
         }
     }
 
-    fn unlink(&mut self, slot: &'static AccountSlot) -> SlotLink {
+    pub(super) fn unlink(&mut self, slot: &'static AccountSlot) -> SlotLink {
         let SlotLinks { parent, previous, next, .. } = *self.links(slot);
         match previous.get() {
             Some(previous) => self.links(previous).next = next,
@@ -202,29 +198,16 @@ impl Ledger {
 
     /// Adds an account under `parent`, and moves `name` into it. `None` if the system refuses memory.
     pub(super) fn open(&mut self, parent: &'static AccountSlot, kind: Kind, name: &mut Option<Arc<str>>) -> SlotLink {
-        let instance = self.instance_of(parent);
-        let slot = match self.links(instance).unused.get().filter(|_| kind != Kind::Instance) {
-            Some(slot) => {
-                self.links(instance).unused = ShortLink::of(self.links(slot).next);
-                slot
-            }
-            None => self.take_unused()?,
-        };
-        for (field, value) in [(&slot.peak, 0), (&slot.wanted, 0), (&slot.home, 0)] {
-            field.store(value, Relaxed);
-        }
-        for field in [&slot.limit, &slot.target, &slot.alert] {
-            field.store(NO_LIMIT, Relaxed);
-        }
-        slot.alarmed.store(false, Relaxed);
-        slot.slack_shift.store(kind.slack_shift(), Relaxed);
-        slot.set_overdrawn(false);
-        let links = self.links(slot);
-        (links.kind, links.closed, links.dropped, links.victim) = (kind, false, false, Tag::NONE);
-        (links.thread, links.alarm, links.review_at, links.spillable) = (0, Refusal::system(0), 0, 0);
-        (links.instance, links.aggregate) = (Some(if kind == Kind::Instance { slot } else { instance }), None);
-        std::mem::swap(&mut links.name, name);
+        let slot = if kind == Kind::Instance { self.take_unused() } else { self.take_slot(parent.instance()) }?;
+        slot.reset(self.links(slot), kind, if kind == Kind::Instance { slot } else { parent.instance() }, name);
         self.link(slot, parent);
+        Some(slot)
+    }
+
+    /// An unused slot for an account of `instance`.
+    pub(super) fn take_slot(&mut self, instance: &'static AccountSlot) -> SlotLink {
+        let Some(slot) = self.links(instance).unused.get() else { return self.take_unused() };
+        self.links(instance).unused = ShortLink::of(self.links(slot).next);
         Some(slot)
     }
 
@@ -255,14 +238,12 @@ impl Ledger {
 
     /// Makes the account's tags stale, and moves what is still in use to its instance.
     pub(super) fn close(&mut self, slot: &'static AccountSlot) {
-        let instance = self.instance_of(slot);
+        let instance = slot.instance();
         if std::mem::replace(&mut self.links(slot).closed, true) || slot.is(instance) {
             return;
         }
         self.set_spills(slot, false);
-        // The swap decides each race with `give`: its bytes are in the spare, or it sees a stale tag (ACCOUNT-3).
-        let next = (slot.word.load(Relaxed) & (!LOW | DORMANT)).wrapping_add(GENERATION);
-        let spare = (slot.word.swap(next, Relaxed) & SPARE) as isize;
+        let spare = slot.expire() as isize;
         let held = slot.held.load(Relaxed) as isize;
         self.adjust(slot, -held);
         self.adjust(instance, held - spare);
@@ -301,22 +282,14 @@ impl Ledger {
         instance.word.fetch_add(GENERATION, Relaxed);
     }
 
-    fn shelve(&mut self, slot: &'static AccountSlot) {
-        if slot.word.load(Relaxed) < GENERATION {
-            // Its generations are used up: another would match the oldest tags.
+    pub(super) fn shelve(&mut self, slot: &'static AccountSlot) {
+        if slot.is_worn_out() {
             return;
         }
-        let instance = self.instance_of(slot);
+        let instance = slot.instance();
         self.links(slot).next = match self.links(slot).tainted {
             true => std::mem::replace(&mut self.links(instance).unused, ShortLink::to(slot)).get(),
             false => self.unused.replace(slot),
         };
-    }
-}
-
-impl Tag {
-    /// The tag of the instance that a stale tag's bytes have moved to; else the tag itself.
-    pub(crate) fn heir(self) -> Self {
-        if self.is_live() { self } else { lock().instance_of(self.slot()).tag() }
     }
 }

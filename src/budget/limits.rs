@@ -23,7 +23,7 @@ impl Refusal {
         if self.by != Tag::PROCESS {
             return;
         }
-        let (root, mut ledger) = (self.by.slot(), super::ledger::lock());
+        let (root, mut ledger) = (self.by.slot(), super::leasing::lock_exactly(self.by.slot()));
         let slot = Some(requester).filter(|tag| tag.is_live()).unwrap_or(Tag::PROCESS).slot();
         ledger.warn_areas(root);
         let cured = ledger.spillable(root) >= self.requested && ledger.firm_room(root).is_some();

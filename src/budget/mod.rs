@@ -3,7 +3,8 @@
 //! The process is the root. Its total is physical: the reservoir [`admit`]s each extent that it
 //! hands out. Every other account attributes a part of that to an owner, so a charge climbs the
 //! tree and stops below the root. One lock guards the tree, which makes limits and reports exact;
-//! an account keeps a little prepaid balance in front of it, which makes the lock rare.
+//! an account keeps a little prepaid balance in front of it, which makes the lock rare. Sessions come and go too
+//! often even for that, so while memory is not short they live in lanes, each of which has a lock of its own.
 
 mod account;
 pub(crate) mod alert;
@@ -11,6 +12,8 @@ mod balance;
 #[cfg(all(test, not(granule_loom)))]
 mod costs;
 mod effort;
+mod lane;
+mod leasing;
 mod ledger;
 mod limits;
 mod lines;

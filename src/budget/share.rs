@@ -54,6 +54,10 @@ impl Ledger {
             if bound.limit() == NO_LIMIT {
                 return;
             }
+            // Leases are a small part of a limit, so they make a difference only to a share of the last room.
+            if !bound.is_process() && bound.total() > bound.limit() / 2 {
+                ledger.recall(bound);
+            }
             let limit = if bound.is_process() { less_part(bound.limit(), LAST_FREE_PART) } else { bound.limit() };
             let others = bound.total().saturating_sub(area.total());
             let spillable = ledger.spillable(bound) - if counted { area.total() } else { 0 };

@@ -2,7 +2,8 @@
 //!
 //! Slots are never unmapped, so a [`Tag`] can always be followed, however old it is.
 //!
-//! The ACCOUNT rules in `docs/protocols.md` say who may touch each field.
+//! The ACCOUNT rules in `docs/protocols.md` say who may touch each field. For a slot in a lane, that lane's lock takes the
+//! place of the ledger's.
 
 use std::ptr::{self};
 use std::sync::Arc;
@@ -10,9 +11,9 @@ use std::sync::Arc;
 use super::Refusal;
 use super::refusal::NO_LIMIT;
 use super::tables::{TABLE_BYTES, map_records};
-use super::tag::{DORMANT, GENERATION, OVERDRAWN, SPARE, Tag};
+use super::tag::{DORMANT, GENERATION, LOW, OVERDRAWN, SPARE, Tag};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
+use crate::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
 use crate::sync::{UnsafeCell, array_of, const_fn, global};
 
 impl Tag {
@@ -37,6 +38,11 @@ impl Tag {
     #[inline]
     pub(crate) fn is_solvent(self) -> bool {
         self.is_solvent_in(self.slot().word.load(Relaxed))
+    }
+
+    /// The tag of the instance that a stale tag's bytes have moved to; else the tag itself.
+    pub(crate) fn heir(self) -> Self {
+        if self.is_live() { self } else { self.slot().instance().tag() }
     }
 
     pub(super) fn is_fixed(self) -> bool {
@@ -124,11 +130,17 @@ pub(crate) struct AccountSlot {
     pub(super) victim_bits: AtomicU8,
     /// Whether it is a work area that counts in [`SlotLinks::spillers`].
     pub(super) spills: AtomicBool,
+    /// The number of the lease that has the slot, or 0 if the ledger has it (LANE-1).
+    pub(super) lease: AtomicU16,
+    /// How many leases count in this account. It is used only under the ledger's lock.
+    pub(super) leases: AtomicU16,
+    /// The index of [`AccountSlot::instance`].
+    instance: AtomicU32,
     index: u32,
     pub(super) links: UnsafeCell<SlotLinks>,
 }
 
-// SAFETY: `links` is reached only through the ledger, under its lock; the rest is atomic (ACCOUNT-6).
+// SAFETY: `links` is reached only under the lock of the ledger or of the slot's lane; the rest is atomic (ACCOUNT-6).
 unsafe impl Sync for AccountSlot {}
 
 #[cfg(not(granule_loom))]
@@ -171,8 +183,6 @@ pub(super) struct SlotLinks {
     pub(super) child: SlotLink,
     pub(super) next: SlotLink,
     pub(super) previous: ShortLink,
-    /// The nearest instance or the process; itself, for those.
-    pub(super) instance: SlotLink,
     /// For an instance: its aggregate account, and its list of tainted unused slots.
     pub(super) aggregate: SlotLink,
     pub(super) unused: ShortLink,
@@ -205,6 +215,9 @@ impl AccountSlot {
                 slack_shift: AtomicU8::new(kind.slack_shift()),
                 victim_bits: AtomicU8::new(0),
                 spills: AtomicBool::new(false),
+                lease: AtomicU16::new(0),
+                leases: AtomicU16::new(0),
+                instance: AtomicU32::new(0),
                 index,
                 links: UnsafeCell::new(SlotLinks {
                     kind,
@@ -217,7 +230,6 @@ impl AccountSlot {
                     child: None,
                     next: None,
                     previous: ShortLink::NONE,
-                    instance: None,
                     aggregate: None,
                     unused: ShortLink::NONE,
                     victim: Tag::NONE,
@@ -228,6 +240,49 @@ impl AccountSlot {
                 }),
             }
         }
+    }
+
+    /// Makes an unused slot an empty account of `instance`, and moves `name` into it.
+    pub(super) fn reset(&self, links: &mut SlotLinks, kind: Kind, instance: &Self, name: &mut Option<Arc<str>>) {
+        for field in [&self.peak, &self.wanted, &self.home] {
+            field.store(0, Relaxed);
+        }
+        for field in [&self.limit, &self.target, &self.alert] {
+            field.store(NO_LIMIT, Relaxed);
+        }
+        self.alarmed.store(false, Relaxed);
+        self.slack_shift.store(kind.slack_shift(), Relaxed);
+        self.instance.store(instance.index, Relaxed);
+        self.set_overdrawn(false);
+        (links.kind, links.closed, links.dropped, links.victim) = (kind, false, false, Tag::NONE);
+        (links.thread, links.alarm, links.review_at, links.spillable) = (0, Refusal::system(0), 0, 0);
+        links.aggregate = None;
+        std::mem::swap(&mut links.name, name);
+    }
+
+    /// Makes the account's tags stale, and returns the spare that it had.
+    pub(super) fn expire(&self) -> usize {
+        // The swap decides each race with `give`: its bytes are in the spare, or it sees a stale tag (ACCOUNT-3).
+        let next = (self.word.load(Relaxed) & (!LOW | DORMANT)).wrapping_add(GENERATION);
+        (self.word.swap(next, Relaxed) & SPARE) as usize
+    }
+
+    /// Whether its generations are used up: another would match the oldest tags.
+    pub(super) fn is_worn_out(&self) -> bool {
+        self.word.load(Relaxed) < GENERATION
+    }
+
+    /// Takes all of the spare bytes but `keep`. The caller must uncharge them.
+    pub(super) fn trim_spare(&self, keep: usize) -> usize {
+        let trim = |word: u64| (word & SPARE > keep as u64).then_some(word & !SPARE | keep as u64);
+        self.word.fetch_update(Relaxed, Relaxed, trim).map_or(0, |word| (word & SPARE) as usize - keep)
+    }
+
+    /// The nearest instance or the process; itself, for those. It takes no lock, because it stays the same while the
+    /// account has a handle or a block (ACCOUNT-4).
+    #[inline]
+    pub(super) fn instance(&self) -> &'static Self {
+        Tag::new(0, self.instance.load(Relaxed)).slot()
     }
 
     pub(crate) fn tag(&self) -> Tag {
@@ -248,6 +303,12 @@ impl AccountSlot {
 
     pub(super) fn is_dormant(&self) -> bool {
         self.word.load(Relaxed) & DORMANT != 0
+    }
+
+    pub(super) fn clear_dormant(&self) {
+        if self.is_dormant() {
+            self.word.fetch_and(!DORMANT, Relaxed);
+        }
     }
 
     /// Sets or clears [`OVERDRAWN`]. The ledger's lock must be held.

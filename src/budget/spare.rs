@@ -5,7 +5,7 @@
 
 use super::ledger::Ledger;
 use super::slot::AccountSlot;
-use super::tag::{DORMANT, SPARE};
+use super::tag::DORMANT;
 use crate::sync::atomic::Ordering::Relaxed;
 
 /// While no more accounts than this are awake, they keep balances that would not make a request fit.
@@ -18,10 +18,7 @@ fn is_awake(slot: &AccountSlot) -> bool {
 impl Ledger {
     /// Uncharges all of the spare bytes but `keep`.
     pub(super) fn collect_spare(&mut self, slot: &'static AccountSlot, keep: usize) {
-        let trim = |word: u64| (word & SPARE > keep as u64).then_some(word & !SPARE | keep as u64);
-        if let Ok(word) = slot.word.fetch_update(Relaxed, Relaxed, trim) {
-            self.adjust(slot, -(((word & SPARE) as usize - keep) as isize));
-        }
+        self.adjust(slot, -(slot.trim_spare(keep) as isize));
     }
 
     /// Whether `bytes` more fit under `bound`. Prepaid balances are called in if that makes them fit.

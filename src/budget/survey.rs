@@ -4,6 +4,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use super::leasing::lock_exactly;
 use super::ledger::{self, Ledger};
 use super::refusal::NO_LIMIT;
 use super::slot::{AccountSlot, Kind};
@@ -95,7 +96,7 @@ pub(crate) fn rows(top: &Account) -> Vec<Row> {
 
 /// [`rows`] into an empty vector, without allocating. The error is the capacity that it needs.
 pub(crate) fn fill_rows(top: &Account, rows: &mut Vec<Row>) -> Result<(), usize> {
-    let mut ledger = ledger::lock();
+    let mut ledger = lock_exactly(top.tag().slot());
     let mut count = 0;
     ledger.walk(top.tag().slot(), |_, _| count += 1);
     if count > rows.capacity() - rows.len() {
@@ -125,8 +126,10 @@ const HOLDERS: usize = 3;
 /// The account that refused and its largest holders; `None` if it has been closed.
 fn holders(by: Tag) -> Option<(Row, [Option<Row>; HOLDERS])> {
     let mut ledger = ledger::lock();
+    ledger.take_from_lane(by);
     let bound = Some(by.slot()).filter(|_| by.is_live())?;
     let top = ledger.top_of(bound);
+    ledger.recall(top);
     let mut largest: [Option<&'static AccountSlot>; HOLDERS] = [None; HOLDERS];
     let size = |slot: Option<&AccountSlot>| slot.map_or(0, |slot| slot.held.load(Relaxed) - slot.spare());
     ledger.walk(top, |_, slot| {

@@ -64,10 +64,10 @@ impl Ledger {
             }
         };
         if largest.is_none_or(|session| size(self, session) < excess) {
-            let (instance, whole_tree) = (self.instance_of(bound), bound.is_process());
+            let (instance, whole_tree) = (bound.instance(), bound.is_process());
             self.walk(instance, |ledger, node| {
                 let SlotLinks { kind, closed, .. } = *ledger.links(node);
-                if kind == Kind::Session && !closed && (whole_tree || ledger.instance_of(node).is(instance)) {
+                if kind == Kind::Session && !closed && (whole_tree || node.instance().is(instance)) {
                     consider(ledger, node, &mut largest);
                 }
             });

@@ -125,7 +125,7 @@ impl Instance {
     /// The bytes that the instance holds. For the process, that is its pages and large blocks, with
     /// the free room inside the pages.
     pub fn used(&self) -> usize {
-        self.0.account.total()
+        self.0.account.total_without_leases()
     }
 
     /// The most that [`used`](Self::used) has been.
