@@ -6,6 +6,14 @@ thread_local! {
     pub(super) static EFFORT: std::cell::Cell<(usize, usize)> = const { std::cell::Cell::new((0, 0)) };
 }
 
+/// How often `work` takes the ledger's lock on this thread.
+#[cfg(all(test, not(granule_loom)))]
+pub(crate) fn ledger_locks(work: impl FnOnce()) -> usize {
+    let before = EFFORT.get().0;
+    work();
+    EFFORT.get().0 - before
+}
+
 #[inline(always)]
 pub(super) fn note_lock() {
     #[cfg(all(test, not(granule_loom)))]

@@ -52,6 +52,11 @@ pub(super) fn lock_exactly(slot: &'static AccountSlot) -> RawGuard<'static, Ledg
     ledger
 }
 
+/// Takes the leases out of an account's total, for a caller that is about to refuse something by that total.
+pub(crate) fn recall_leases(bound: &AccountSlot) {
+    ledger::lock().recall(bound);
+}
+
 /// Unlocks a lease that has gained bytes or slots, and takes to the ledger what is too much.
 pub(super) fn unlock_and_trim(lease: LeaseGuard) {
     let (id, surplus, crowded) = (lease.id, lease.has_surplus(), lease.vacancies > VACANT_MAX);
@@ -239,7 +244,7 @@ impl Ledger {
 
     /// Ends every lease that counts in `bound`.
     #[inline]
-    pub(super) fn recall(&mut self, bound: &'static AccountSlot) {
+    pub(super) fn recall(&mut self, bound: &AccountSlot) {
         let mut ids = (0..LANES * LEASES).map(|number| LeaseId { lane: number / LEASES, way: number % LEASES });
         while has_leases(bound)
             && let Some(id) = ids.next()

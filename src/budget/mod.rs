@@ -31,6 +31,9 @@ mod victim;
 
 pub(crate) use account::Account;
 pub(crate) use balance::{CREDIT_MAX, CREDIT_STEP, draw, draw_patiently, give, room};
+#[cfg(all(test, not(granule_loom)))]
+pub(crate) use effort::ledger_locks;
+pub(crate) use leasing::recall_leases;
 pub(crate) use ledger::hold_for_fork;
 pub(crate) use lines::unaccounted;
 pub(crate) use process::{Need, admit, confirm, discharge, process};

@@ -128,7 +128,8 @@ impl Instance {
         self.0.account.total_without_leases()
     }
 
-    /// The most that [`used`](Self::used) has been.
+    /// The most that [`used`](Self::used) has been. For an instance other than the process's, it includes what threads
+    /// had charged in advance for their sessions.
     pub fn peak(&self) -> usize {
         self.0.account.peak()
     }

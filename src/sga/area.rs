@@ -9,7 +9,7 @@ use super::lockfree::Node;
 use super::pool::{LARGE_POOL, Pool, PoolBuilder, SharedPool};
 use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::error::Error;
-use crate::sizing::{Role, Sizes};
+use crate::sizing::Sizes;
 
 /// What an index and the ghosts take for each node, midway between two of their resizes.
 const TABLES_COST: usize = 13 + 5;
@@ -41,7 +41,7 @@ impl Sga {
 
     /// The pool in which shared sessions count, and its name: the large pool if it was given a size.
     pub(crate) fn session_pool(&self) -> (&Account, &'static str) {
-        if self.large.size() != 0 && self.shared.commons().sizes.given(Role::LargePool).is_some() {
+        if self.large.size() != 0 && self.shared.commons().sizes.is_large_pool_given() {
             return (self.large.account(), LARGE_POOL);
         }
         (self.shared.account(), "shared pool")

@@ -92,6 +92,7 @@ impl Size {
         if granted || urgency == Urgency::Wish {
             return granted;
         }
+        crate::budget::recall_leases(self.instance);
         let insist = |table: &mut SizeTable, cuts: &mut _| {
             table.insist(table.index(&self.gauge), wanted, ResizeReason::Shortage, cuts)
         };

@@ -1,5 +1,7 @@
 //! The sizes of one instance's components, as the rest of the crate sees them.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -23,6 +25,8 @@ pub(crate) struct Sizes {
     pub(super) table: RecordLock<SizeTable>,
     /// Wakes the tuner.
     pub(super) wake: OnceLock<Box<dyn Fn() + Send + Sync>>,
+    /// Whether the plan gives the large pool a size. Each new session asks, and so must not need the lock.
+    large_pool_given: AtomicBool,
 }
 
 static_assertions::assert_impl_all!(Sizes: Send, Sync);
@@ -30,7 +34,11 @@ static_assertions::assert_impl_all!(Sizes: Send, Sync);
 impl Sizes {
     /// Makes the sizes of an instance's components, which give way when it passes its target.
     pub(crate) fn new(instance: &Account) -> Arc<Self> {
-        let sizes = Arc::new(Self { table: RecordLock::new(SizeTable::new(instance.tag())), wake: OnceLock::new() });
+        let sizes = Arc::new(Self {
+            table: RecordLock::new(SizeTable::new(instance.tag())),
+            wake: OnceLock::new(),
+            large_pool_given: AtomicBool::new(false),
+        });
         pressure::watch(instance, Arc::downgrade(&sizes) as _);
         sizes
     }
@@ -73,6 +81,11 @@ impl Sizes {
         self.table.with(|table| table.plan.given(role))
     }
 
+    /// Whether a parameter gives the large pool a size. It takes no lock.
+    pub(crate) fn is_large_pool_given(&self) -> bool {
+        self.large_pool_given.load(Relaxed)
+    }
+
     /// Follows a new plan, going by the last [`Sizes::survey`]. `commit` runs under the lock once the
     /// plan is known to fit, and before any size changes: it is where the instance's target is set.
     /// The result evicts, and is to be called with no lock held.
@@ -81,7 +94,11 @@ impl Sizes {
     /// If the components' floors do not fit into the SGA, or `commit` fails. Nothing has changed then.
     pub(crate) fn replan(&self, plan: Plan, commit: Commit) -> Result<impl FnOnce() + use<>, Error> {
         let mut cuts = Vec::new();
-        self.table.with(|table| table.replan(plan, commit, &mut cuts))?;
+        self.table.with(|table| {
+            let replanned = table.replan(plan, commit, &mut cuts);
+            self.large_pool_given.store(table.plan.given(Role::LargePool).is_some(), Relaxed);
+            replanned
+        })?;
         Ok(move || _ = enforce(cuts))
     }
 

@@ -1,6 +1,8 @@
 //! Sessions: what one user, request or task holds, in the shared or in the private area.
 
 mod areas;
+#[cfg(all(test, not(granule_loom)))]
+mod costs;
 mod cursor;
 #[cfg(feature = "tower")]
 mod layer;

@@ -8,6 +8,7 @@ mod charging;
 mod cursors;
 #[cfg(target_os = "linux")]
 mod footprint;
+mod lanes;
 #[cfg(feature = "tower")]
 mod layer;
 mod limits;

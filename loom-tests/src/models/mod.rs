@@ -5,6 +5,7 @@ mod buffers;
 mod caches;
 mod heap;
 mod labels;
+mod lanes;
 mod redo;
 mod reservoir;
 mod sessions;

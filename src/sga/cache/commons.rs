@@ -164,7 +164,7 @@ impl Commons {
     }
 
     fn make_room(&self, more: usize, request: usize, asker: Option<u64>) -> bool {
-        let (size, mut spent) = (self.size(), Vec::new());
+        let (size, mut spent, mut recalled) = (self.size(), Vec::new(), false);
         let insist = |need: usize| {
             size.grow(size_for(need), Urgency::Must) || request >= LARGE && size.grow(need, Urgency::Must)
         };
@@ -179,7 +179,10 @@ impl Commons {
             let excess = || need.saturating_sub(usable(size.get())).max(1);
             // A request that would fail even with everything gone evicts nothing.
             let evictable = if more == 0 && !Hold::any() { NO_LIMIT } else { self.reclaimable() };
-            if excess() > evictable && !insist(need.saturating_sub(evictable)) {
+            if excess() > evictable && !std::mem::replace(&mut recalled, true) {
+                crate::budget::recall_leases(&self.owner);
+                continue;
+            } else if excess() > evictable && !insist(need.saturating_sub(evictable)) {
                 return false;
             } else if Hold::any() {
                 self.make_room_later();
