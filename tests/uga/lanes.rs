@@ -124,3 +124,36 @@ fn the_books_agree_after_requests_reports_and_moves_on_many_threads() {
         assert!(tenants.iter().all(|memory| memory.used() == 0 && memory.peak() < 256 * MIB));
     });
 }
+
+#[cfg(unix)]
+#[test]
+fn a_forked_child_finds_no_lane_locked() {
+    use std::sync::atomic::AtomicBool;
+    use std::sync::atomic::Ordering::Relaxed;
+
+    isolated(|| {
+        let (memory, stop) = (tenant(), AtomicBool::new(false));
+        let child_succeeds = |_| {
+            let mut status = 0;
+            // SAFETY: the child uses only the accounts and system calls, and leaves by `_exit`. The alarm ends a hang.
+            unsafe {
+                let child = libc::fork();
+                if child == 0 {
+                    libc::alarm(20);
+                    libc::_exit((memory.used() > MIB).into());
+                }
+                child > 0 && libc::waitpid(child, &mut status, 0) == child && status == 0
+            }
+        };
+        thread::scope(|threads| {
+            threads.spawn(|| {
+                while !stop.load(Relaxed) {
+                    serve(&memory);
+                }
+            });
+            let succeeded = (0..300).all(child_succeeds);
+            stop.store(true, Relaxed);
+            assert!(succeeded);
+        });
+    });
+}
