@@ -85,7 +85,7 @@ fn a_lowered_limit_binds_the_next_request() {
 #[test]
 fn the_shared_pool_has_as_much_room_as_before() {
     let chunks = |prepare: fn(&Instance)| {
-        let memory = Instance::new(Config::new().set("shared_pool_size", "16M").unwrap()).unwrap();
+        let memory = Instance::new(Config::new().set("tuning", "manual").unwrap().shared_pool_size(16 * MIB)).unwrap();
         prepare(&memory);
         (0..1000).take_while(|_| memory.shared_pool().permanent(128 * KIB).is_ok()).count()
     };

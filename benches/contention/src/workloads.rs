@@ -2,20 +2,21 @@
 
 use std::collections::VecDeque;
 use std::hint::black_box;
-use std::sync::Mutex;
+use std::sync::{LazyLock, Mutex};
 
-use granule::{KIB, MIB, Session};
+use granule::{Cache, KIB, MIB, Session};
 
 /// A workload's name, one round of it, and how many rounds are counted.
 pub type Workload = (&'static str, fn(&mut Worker) -> usize, usize);
 
-pub const WORKLOADS: [Workload; 6] = [
+pub const WORKLOADS: [Workload; 7] = [
     ("private churn", churn, 100),
     ("producer to consumer", hand_over, 100),
     ("build and drop 4 MiB", build, 6),
     ("requests of 4 to 32 KiB", |worker| serve(worker, 4, 0), 200),
     ("requests of 4 to 256 KiB", |worker| serve(worker, 7, 0), 100),
     ("the same, with a block of 100 KiB", |worker| serve(worker, 7, 100 * KIB), 100),
+    ("requests of 4 to 32 KiB beside a full cache", serve_and_cache, 200),
 ];
 
 const BATCH: usize = 1000;
@@ -126,4 +127,17 @@ fn serve(worker: &mut Worker, sizes: usize, buffer: usize) -> usize {
         drop(reply);
     }
     IN_FLIGHT
+}
+
+/// [`serve`], and one new entry of 4 KiB for a cache that has filled a target of 512 MiB.
+fn serve_and_cache(worker: &mut Worker) -> usize {
+    const TARGET: usize = 512 * MIB;
+    static CACHE: LazyLock<Cache<usize, Vec<u8>>> = LazyLock::new(|| {
+        granule::instance().set_target(TARGET).expect("the target is valid");
+        let cache = granule::instance().cache("replies").open().expect("a cache opens");
+        (0..TARGET / (4 * KIB)).for_each(|key| _ = cache.insert(!key, vec![1; 4 * KIB]));
+        cache
+    });
+    _ = CACHE.insert(worker.below(usize::MAX), vec![1; 4 * KIB]);
+    serve(worker, 4, 0)
 }

@@ -32,8 +32,10 @@ fn a_lease_neither_passes_a_limit_nor_causes_a_refusal() {
         let (_instance, pool) = leased_pool();
         let (session, rival) = (open(&pool), pool.open(Kind::Cache, None, NO_LIMIT).unwrap());
         let tag = rival.tag();
-        let other = spawn(move || budget::draw(tag, LIMIT - SIZE + 1, 0, Mode::Hard).is_ok());
-        assert_ne!(budget::draw(session.tag(), SIZE, 0, Mode::Hard).is_ok(), other.join().unwrap());
+        let other = spawn(move || budget::draw(tag, LIMIT - SIZE, 0, Mode::Hard).unwrap());
+        budget::draw(session.tag(), SIZE, 0, Mode::Hard).unwrap();
+        other.join().unwrap();
+        assert!(budget::draw(session.tag(), 1, 0, Mode::Hard).is_err());
         assert!(pool.peak() <= LIMIT);
     });
 }
@@ -81,6 +83,7 @@ fn a_free_under_a_stale_tag_races_with_the_end_of_its_instance() {
         budget::draw(tag, SIZE, 0, Mode::Hard).unwrap();
         drop(session);
         let other = spawn(move || drop((pool, instance)));
+        assert!(name.is_live());
         budget::give(tag, SIZE);
         other.join().unwrap();
         assert!(!name.is_live());
