@@ -83,13 +83,10 @@ fn a_lowered_limit_binds_the_next_request() {
 }
 
 #[test]
-fn the_shared_pool_has_as_much_room_as_before() {
-    let chunks = |prepare: fn(&Instance)| {
-        let memory = Instance::new(Config::new().set("tuning", "manual").unwrap().shared_pool_size(16 * MIB)).unwrap();
-        prepare(&memory);
-        (0..1000).take_while(|_| memory.shared_pool().permanent(128 * KIB).is_ok()).count()
-    };
-    assert_eq!(chunks(serve_everywhere), chunks(|_| ()));
+fn all_of_the_shared_pool_can_be_had_at_once() {
+    let memory = Instance::new(Config::new().set("tuning", "manual").unwrap().shared_pool_size(16 * MIB)).unwrap();
+    serve_everywhere(&memory);
+    memory.shared_pool().permanent(16 * MIB - 128 * KIB).unwrap();
 }
 
 /// There are more instances than a thread has leases, and sessions and their blocks change threads.
