@@ -326,7 +326,6 @@ impl Index {
     }
 
     /// The number of buckets.
-
     pub(crate) fn buckets(&self) -> usize {
         self.counts.buckets.load(Relaxed)
     }
