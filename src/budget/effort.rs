@@ -1,8 +1,8 @@
-//! Counts of the ledger's work on this thread. They exist only in the unit tests, which bound costs by them.
+//! Counts of this thread's work. They exist only in the unit tests, which bound costs by them.
 
 #[cfg(all(test, not(granule_loom)))]
 thread_local! {
-    /// How often the lock was taken, and how many accounts were visited by walks.
+    /// How often the ledger was locked, and how many accounts, areas, scopes, caches, entries and readers were visited.
     pub(super) static EFFORT: std::cell::Cell<(usize, usize)> = const { std::cell::Cell::new((0, 0)) };
 }
 
@@ -21,7 +21,15 @@ pub(super) fn note_lock() {
 }
 
 #[inline(always)]
-pub(super) fn note_visit() {
+pub(crate) fn note_visits(_count: usize) {
     #[cfg(all(test, not(granule_loom)))]
-    EFFORT.with(|effort| effort.update(|(locks, visits)| (locks, visits + 1)));
+    EFFORT.with(|effort| effort.update(|(locks, visits)| (locks, visits + _count)));
+}
+
+/// The visits that `work` makes for each of its `operations`.
+#[cfg(all(test, not(granule_loom)))]
+pub(crate) fn visits_each(operations: usize, work: impl FnOnce()) -> f64 {
+    let before = EFFORT.get().1;
+    work();
+    (EFFORT.get().1 - before) as f64 / operations as f64
 }

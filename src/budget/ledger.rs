@@ -91,7 +91,7 @@ impl Ledger {
     ) {
         let mut node = top;
         loop {
-            effort::note_visit();
+            effort::note_visits(1);
             visit(self, node);
             let mut next = self.links(node).child.filter(|child| wanted(child));
             while next.is_none() && !node.is(top) {

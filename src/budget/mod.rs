@@ -11,7 +11,7 @@ pub(crate) mod alert;
 mod balance;
 #[cfg(all(test, not(granule_loom)))]
 mod costs;
-mod effort;
+pub(crate) mod effort;
 mod lane;
 mod leasing;
 mod ledger;

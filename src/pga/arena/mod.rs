@@ -12,7 +12,6 @@ mod values;
 
 use std::cell::Cell;
 use std::fmt;
-use std::ptr::NonNull;
 
 use bump::{Bump, LARGEST_CHUNK};
 use supply::{ChunkSupply, Sponsor};
@@ -73,8 +72,8 @@ use crate::sync::per_thread;
 #[doc(alias = "Bump", alias = "call heap")]
 pub struct Arena(Bump);
 
-// SAFETY: it owns its chunks, which any thread may free. Only a scope points at another arena, and
-// a scope is only ever lent by shared reference.
+// SAFETY: it owns its chunks, which any thread may free. Only scopes point at other arenas or are pointed
+// at without a borrow, and a scope is only ever lent by shared reference.
 unsafe impl Send for Arena {}
 
 static_assertions::assert_not_impl_any!(Arena: Sync);
@@ -155,15 +154,21 @@ impl Arena {
     /// ```
     #[inline]
     pub fn scope<R>(&self, work: impl FnOnce(&Self) -> R) -> R {
-        struct Rewind(Arena);
-        impl Drop for Rewind {
+        struct Rewind<'a>(&'a Bump);
+        impl Drop for Rewind<'_> {
             #[inline]
             fn drop(&mut self) {
+                self.0.supply.leave();
                 // SAFETY: the borrow that `work` had is over, and with it every block's.
-                unsafe { self.0.0.release() }
+                unsafe { self.0.release() }
             }
         }
-        work(&Rewind(Self::with(Sponsor::Outer(NonNull::from(&self.0.supply)), 0)).0)
+        // SAFETY: the inner arena ends in this call, during which `self` is borrowed.
+        let inner = Self(Bump::new(unsafe { self.0.supply.for_scope() }));
+        let _rewind = Rewind(&inner.0);
+        // SAFETY: `_rewind` borrows the supply until it has made it leave.
+        unsafe { inner.0.supply.enter() };
+        work(&inner)
     }
 
     /// Lends `work` a [scope](Self::scope) of this thread's scratch arena. Calls may nest.
@@ -203,7 +208,7 @@ impl Arena {
     /// The bytes that the arena holds: its chunks, full or not, and those of its scopes.
     #[doc(alias = "allocated_bytes")]
     pub fn used(&self) -> usize {
-        self.0.supply.held.get()
+        self.0.supply.used()
     }
 
     /// The bytes that are left in the current chunk.
@@ -231,8 +236,7 @@ impl Arena {
     /// ```
     #[doc(alias = "set_allocation_limit")]
     pub fn set_limit(&self, bytes: usize) {
-        self.0.supply.limit.set(bytes);
-        self.0.supply.tidy();
+        self.0.supply.set_limit(bytes);
     }
 
     /// Removes the limit.

@@ -5,6 +5,7 @@ use std::cell::Cell;
 use std::ptr::NonNull;
 
 use super::chunk::{ArenaChunk, ChunkList, HEADER};
+use crate::budget::effort::note_visits;
 use crate::budget::{self, Mode, NO_LIMIT, Refusal, Tag};
 use crate::error::with_reserve;
 use crate::heap::{self, Owner, Payer};
@@ -14,6 +15,8 @@ use crate::pga::WorkArea;
 const WISH_PART: usize = 8;
 /// How many of the spare chunks are tried for reuse.
 const SPARES_SEARCHED: usize = 16;
+/// When there are too many spare chunks, this many of the most recent are preferred to the older ones.
+const SPARES_PREFERRED: usize = 2;
 /// A chunk up to this size is taken without asking how much room its account has left.
 const MODEST: usize = 4 << 10;
 
@@ -28,8 +31,41 @@ pub(super) enum Sponsor {
     Entered(Anchor),
     /// A work area, whose limit is hard.
     Area(WorkArea),
-    /// The supply of the enclosing scope, which outlives this one and does not move.
-    Outer(NonNull<ChunkSupply>),
+    /// The arena that this is a scope of.
+    Outer(Nest),
+}
+
+/// A supply that stays where it is while the link can be reached. An enclosing supply is borrowed by the scopes in it,
+/// and a scope is linked only from [`ChunkSupply::enter`] to [`ChunkSupply::leave`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct SupplyLink(NonNull<ChunkSupply>);
+
+impl SupplyLink {
+    #[inline]
+    fn to(supply: &ChunkSupply) -> Self {
+        Self(NonNull::from(supply))
+    }
+
+    #[inline]
+    fn get<'a>(self) -> &'a ChunkSupply {
+        // SAFETY: the type's invariant. No scope closes during a method of a supply, and none returns the reference.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+/// A scope's place among the open scopes of its arena.
+///
+/// The arena, and each scope that has been given a limit, is a *counter*: it counts the chunks of all scopes inside it.
+/// A chunk is therefore reported to the counters above it, and not to every enclosing scope.
+pub(super) struct Nest {
+    root: SupplyLink,
+    outer: SupplyLink,
+    /// The nearest counter that encloses the scope.
+    counter: Cell<SupplyLink>,
+    is_counter: Cell<bool>,
+    /// The newest scope that is open directly in this one, and the next older one beside this one.
+    inner: Cell<Option<SupplyLink>>,
+    older: Cell<Option<SupplyLink>>,
 }
 
 /// One byte that is charged to an owner. While it lives the owner's tag can be charged, even after
@@ -60,7 +96,7 @@ impl Sponsor {
 }
 
 /// ```text
-/// held = the arena's chunks + those of its open scopes + spare_bytes
+/// held = its own chunks + spare_bytes + in a counter, the chunks of the scopes inside it
 /// ```
 pub(super) struct ChunkSupply {
     pub(super) held: Cell<usize>,
@@ -79,24 +115,93 @@ impl ChunkSupply {
         Self { held, limit: Cell::new(NO_LIMIT), retained, spare: ChunkList::new(), spare_bytes, sponsor }
     }
 
+    /// The supply of a new scope in this one.
+    ///
+    /// # Safety
+    /// This supply must stay borrowed for as long as the result lives.
     #[inline]
-    fn outer(&self) -> Option<&Self> {
-        match self.sponsor {
-            // SAFETY: the variant's invariant.
-            Sponsor::Outer(outer) => Some(unsafe { outer.as_ref() }),
+    pub(super) unsafe fn for_scope(&self) -> Self {
+        let outer = SupplyLink::to(self);
+        let counter = self.nest().filter(|nest| !nest.is_counter.get()).map_or(outer, |nest| nest.counter.get());
+        let (root, counter, is_counter) = (SupplyLink::to(self.root()), Cell::new(counter), Cell::new(false));
+        let (inner, older) = (Cell::new(None), Cell::new(None));
+        Self::new(Sponsor::Outer(Nest { root, outer, counter, is_counter, inner, older }), 0)
+    }
+
+    /// Makes a scope known to the scope that encloses it. An arena needs no list of its scopes.
+    ///
+    /// # Safety
+    /// This supply must stay borrowed until [`ChunkSupply::leave`] has been called.
+    #[inline]
+    pub(super) unsafe fn enter(&self) {
+        if let Some((nest, outer)) = self.nests() {
+            nest.older.set(outer.inner.replace(Some(SupplyLink::to(self))));
+        }
+    }
+
+    /// Undoes [`ChunkSupply::enter`]. The scope is the first of its list, unless coroutines have interleaved scopes.
+    #[inline]
+    pub(super) fn leave(&self) {
+        let Some((nest, outer)) = self.nests() else { return };
+        let mut links = std::iter::successors(Some(&outer.inner), |link| Some(&link.get()?.get().nest()?.older));
+        if let Some(link) = links.find(|link| link.get() == Some(SupplyLink::to(self))) {
+            link.set(nest.older.get());
+        }
+    }
+
+    #[inline]
+    fn nest(&self) -> Option<&Nest> {
+        match &self.sponsor {
+            Sponsor::Outer(nest) => Some(nest),
             _ => None,
         }
     }
 
-    /// This supply, then those of the enclosing scopes.
+    /// For a scope in a scope: its own nest and the enclosing one's.
+    #[inline]
+    fn nests(&self) -> Option<(&Nest, &Nest)> {
+        self.nest().and_then(|nest| Some((nest, nest.outer.get().nest()?)))
+    }
+
+    /// This supply, then the counters that enclose it.
     #[inline]
     fn levels(&self) -> impl Iterator<Item = &Self> {
-        std::iter::successors(Some(self), |supply| supply.outer())
+        std::iter::successors(Some(self), |supply| Some(supply.nest()?.counter.get().get())).inspect(|_| note_visits(1))
     }
 
     #[inline]
     fn root(&self) -> &Self {
-        self.levels().last().unwrap_or(self)
+        self.nest().map_or(self, |nest| nest.root.get())
+    }
+
+    /// Visits the scopes inside this one whose chunks a counter above it counts, and it does not.
+    fn each_uncounted(&self, mut visit: impl FnMut(&Self, &Nest)) {
+        let Some(top) = self.nest().filter(|nest| !nest.is_counter.get()) else { return };
+        let mut next = top.inner.get();
+        while let Some((scope, nest)) = next.and_then(|link| Some((link.get(), link.get().nest()?))) {
+            note_visits(1);
+            visit(scope, nest);
+            let upward = std::iter::successors(Some(nest), |nest| nest.outer.get().nest());
+            let beside = || upward.take_while(|nest| !std::ptr::eq(*nest, top)).find_map(|nest| nest.older.get());
+            next = nest.inner.get().filter(|_| !nest.is_counter.get()).or_else(beside);
+        }
+    }
+
+    /// The bytes of its chunks, and of those of the scopes inside it.
+    pub(super) fn used(&self) -> usize {
+        let mut used = self.held.get();
+        self.each_uncounted(|scope, _| used += scope.held.get());
+        used
+    }
+
+    pub(super) fn set_limit(&self, bytes: usize) {
+        if let Some(nest) = self.nest().filter(|_| bytes != NO_LIMIT) {
+            self.held.set(self.used());
+            self.each_uncounted(|_, inner| inner.counter.set(SupplyLink::to(self)));
+            nest.is_counter.set(true);
+        }
+        self.limit.set(bytes);
+        self.tidy();
     }
 
     #[inline]
@@ -162,7 +267,7 @@ impl ChunkSupply {
     /// A spare chunk of at least `need` bytes.
     #[inline]
     pub(super) fn reuse(&self, need: usize) -> Option<ArenaChunk> {
-        let (root, scopes) = (self.root(), || self.levels().filter(|level| level.outer().is_some()));
+        let (root, scopes) = (self.root(), || self.levels().filter(|level| level.nest().is_some()));
         if root.spare.is_empty() {
             return None;
         }
@@ -219,7 +324,7 @@ impl ChunkSupply {
         let root = self.root();
         let bytes = chunks.pour_into(&root.spare);
         root.spare_bytes.set(root.spare_bytes.get() + bytes);
-        self.levels().filter(|level| level.outer().is_some()).for_each(|scope| scope.count(-(bytes as isize)));
+        self.levels().filter(|level| level.nest().is_some()).for_each(|scope| scope.count(-(bytes as isize)));
         match &root.sponsor {
             Sponsor::Scratch(indebted) if indebted.get() => {
                 root.shed(0);
@@ -239,17 +344,21 @@ impl ChunkSupply {
         }
     }
 
-    /// Frees all spare chunks but the first that fit into `keep` bytes.
+    /// Frees spare chunks until they fit into `keep` bytes. It visits those that it frees, and a few that it keeps.
     #[inline(never)]
     fn shed(&self, keep: usize) {
-        let (kept, mut bytes) = (ChunkList::new(), 0);
-        while let Some(chunk) = self.spare.pop() {
-            if chunk.size() <= keep - bytes {
-                bytes += chunk.size();
+        let (kept, mut count, mut bytes, mut unseen) = (ChunkList::new(), 0, 0, self.spare_bytes.get());
+        while bytes + unseen > keep
+            && let Some(chunk) = self.spare.pop()
+        {
+            note_visits(1);
+            unseen -= chunk.size();
+            if count < SPARES_PREFERRED && chunk.size() <= keep - bytes {
+                (count, bytes) = (count + 1, bytes + chunk.size());
                 kept.push(chunk);
             }
         }
         kept.pour_into(&self.spare);
-        self.count(bytes as isize - self.spare_bytes.replace(bytes) as isize);
+        self.count((bytes + unseen) as isize - self.spare_bytes.replace(bytes + unseen) as isize);
     }
 }

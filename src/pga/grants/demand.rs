@@ -1,5 +1,6 @@
 //! The arithmetic of the global bound.
 
+use crate::budget::effort::note_visits;
 use crate::units::KIB;
 
 /// The bound is never lower, so that every area can make progress.
@@ -55,13 +56,16 @@ impl Demand {
 
 /// What all are due under `bound`.
 pub(super) fn total(demands: impl Iterator<Item = Demand>, bound: usize) -> usize {
-    demands.fold(0, |sum, demand| sum.saturating_add(demand.share(bound)))
+    demands.inspect(|_| note_visits(1)).fold(0, |sum, demand| sum.saturating_add(demand.share(bound)))
 }
 
 /// The largest bound, to within a KiB, for which all fit into `room`. `usize::MAX` if none is needed.
 pub(super) fn global_bound(demands: impl Iterator<Item = Demand> + Clone, room: usize) -> usize {
     if total(demands.clone(), usize::MAX) <= room {
         return usize::MAX;
+    }
+    if total(demands.clone(), LEAST_BOUND) > room {
+        return LEAST_BOUND;
     }
     let (mut low, mut high) = (LEAST_BOUND / KIB, room / KIB);
     while low < high {

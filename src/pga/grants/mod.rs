@@ -4,6 +4,7 @@
 
 mod demand;
 mod grantee;
+mod row;
 mod table;
 
 use std::sync::{Arc, OnceLock};
@@ -13,7 +14,8 @@ pub(super) use demand::{Appetite, IO_SIZE, LEAST_BOUND};
 pub(super) use grantee::Grantee;
 
 use self::demand::Demand;
-use self::table::{DRIFT_PART, GrantRow, GrantTable};
+use self::row::{GrantRow, narrow};
+use self::table::{DRIFT_PART, GrantTable};
 use super::stats::{Passes, PgaStats, TempStats, WorkAreaStats};
 use crate::budget::{Account, AccountSlot, NO_LIMIT, Tag};
 use crate::error::Error;
@@ -90,11 +92,12 @@ impl Grants {
 
     pub(super) fn close(&self, grantee: &Grantee) {
         let mut state = self.lock();
+        let was_short = state.table.sums.short != 0;
         let entry = state.table.remove(grantee);
         state.ended[grantee.spiller.passes() as usize] += 1;
-        if entry.is_active() && !self.is_settled(&state, state.table.granted) {
+        if entry.is_active() && (was_short || !self.is_settled(&state)) {
             state = self.restate(state);
-            self.share_out(&mut state);
+            self.share_out(&mut state, None);
         }
         drop(state);
         self.report(grantee, &entry);
@@ -117,13 +120,10 @@ impl Grants {
         }
     }
 
-    /// Whether the grants can sum to `granted` with no look at the other areas or components.
-    fn is_settled(&self, state: &GrantsState, granted: usize) -> bool {
-        let (wanted, target) = state.stated;
-        !state.table.short
-            && granted <= state.room
-            && granted.abs_diff(wanted) <= wanted / DRIFT_PART
-            && target == self.target()
+    /// Whether all areas can have what they want with no look at the other components, if none was short before.
+    fn is_settled(&self, state: &GrantsState) -> bool {
+        let ((wanted, target), granted) = (state.stated, narrow(state.table.sums.wanted));
+        granted <= state.room && granted.abs_diff(wanted) <= wanted / DRIFT_PART && target == self.target()
     }
 
     /// Tells `Sizes` what the areas want, and learns their room. It lets go of the lock meanwhile.
@@ -131,16 +131,16 @@ impl Grants {
         let Some(size) = self.size.get() else { return state };
         // Caches are not evicted for a sort that would spill even with the whole budget.
         let budget = self.instance.target().min(self.instance.limit());
-        let useful = |table: &GrantTable| demand::total(table.demands(), demand::global_bound(table.demands(), budget));
-        let mut wanted = useful(&state.table);
+        let useful = |state: &mut GrantsState| state.table.useful(budget, state.room);
+        let mut wanted = useful(&mut state);
         // If the areas have changed meanwhile, this thread may have overtaken a newer statement.
         for _ in 0..RESTATEMENTS {
-            let (held, rigid) = (state.table.held(|_| true), demand::total(state.table.demands(), 0));
+            let (held, rigid) = (state.table.held().0, narrow(state.table.sums.rigid_wanted));
             drop(state);
             let room = size.demand(held, wanted, rigid);
             state = self.lock();
             (state.room, state.stated) = (room, (wanted, size.get()));
-            wanted = useful(&state.table);
+            wanted = useful(&mut state);
             if wanted == state.stated.0 {
                 break;
             }
@@ -148,14 +148,21 @@ impl Grants {
         state
     }
 
-    fn share_out(&self, state: &mut GrantsState) {
+    /// Lowers the room to what the target and the aggregate limit leave now.
+    fn trim_room(&self, state: &mut GrantsState) {
         state.room = state.room.min(self.target());
         if self.aggregate.limit() != NO_LIMIT {
-            let others = self.aggregate.total().saturating_sub(state.table.held(|_| true));
+            let others = self.aggregate.total().saturating_sub(state.table.held().0);
             state.room = state.room.min(self.aggregate.limit().saturating_sub(others));
         }
-        state.table.share_out(state.room);
-        if state.waiters != 0 {
+    }
+
+    fn share_out(&self, state: &mut GrantsState, asker: Option<&Grantee>) {
+        let (reviews, taken) = (state.table.reviews, state.table.sums.taken);
+        self.trim_room(state);
+        state.table.share_out(state.room, asker);
+        // Only a review, or room that has come free, can help a waiter.
+        if state.waiters != 0 && (state.table.reviews != reviews || state.table.sums.taken < taken) {
             self.changed.notify_all();
         }
     }
@@ -164,70 +171,80 @@ impl Grants {
     pub(super) fn ask(&self, grantee: &Grantee, request: Request) {
         let thread = bookkeeping(|| std::thread::current().id());
         let mut state = self.lock();
-        let entry = state.table.entry(grantee);
-        let before = entry.demand;
+        let (before, was_short) = (state.table.row(grantee).demand, state.table.sums.short != 0);
         let optimal = request.optimal.unwrap_or(before.optimal).max(request.needed);
         let demand = Demand { optimal, cap: request.cap, appetite: request.appetite.unwrap_or(before.appetite) };
-        (entry.demand, entry.thread) = (demand, Some(thread));
+        state.table.set_demand(grantee, demand);
+        state.table.set_thread(grantee, thread);
         if grantee.fixed.is_some() {
             return;
         }
         state.table.observe(grantee);
-        if self.is_settled(&state, (state.table.granted - grantee.grant()).saturating_add(demand.want())) {
-            return state.table.set_grant(grantee, demand.want());
+        if !was_short && self.is_settled(&state) {
+            return state.table.satisfy(grantee);
         }
         state = self.restate(state);
         let grows_rigid =
             demand.appetite == Appetite::Rigid && demand.want() > grantee.grant().max(grantee.owner.total());
-        let possible = |state: &GrantsState| {
-            let rigid = state.table.demands().filter(|other| other.appetite == Appetite::Rigid);
-            !grows_rigid || demand::total(rigid, 0) <= state.room.max(LEAST_BOUND)
+        let possible =
+            |state: &GrantsState| !grows_rigid || narrow(state.table.sums.rigid_wanted) <= state.room.max(LEAST_BOUND);
+        let ask_for = |state: &mut GrantsState, optimal| {
+            state.table.set_demand(grantee, Demand { optimal, ..state.table.row(grantee).demand });
         };
         if !possible(&state) {
-            state.table.entry(grantee).demand.optimal = before.optimal.max(request.needed);
+            ask_for(&mut state, before.optimal.max(request.needed));
         }
         // Nobody is made to spill for a request that could not be met anyway.
         if possible(&state) {
-            self.share_out(&mut state);
+            self.share_out(&mut state, Some(grantee));
             state = self.wait(state, grantee, &request);
             if !grows_rigid || grantee.grant() >= request.needed {
                 return;
             }
         }
-        state.table.entry(grantee).demand.optimal = before.optimal;
-        self.share_out(&mut self.restate(state));
+        ask_for(&mut state, before.optimal);
+        self.share_out(&mut self.restate(state), Some(grantee));
     }
 
     /// Waits while what the area needs and is due is held by others, which have been told to spill.
     fn wait<'a>(&'a self, mut state: LockedGrants<'a>, grantee: &Grantee, request: &Request) -> LockedGrants<'a> {
         let start = Instant::now();
+        let mut looked = start;
         loop {
-            let &mut GrantRow { due, thread, demand, .. } = state.table.entry(grantee);
+            let &GrantRow { due, thread, demand, .. } = state.table.row(grantee);
             // One that can spill does so, sooner than wait for its own thread or for a known sleeper.
-            let hopeful = |other: &GrantRow| other.is_behind() && !other.stalled && other.thread != thread;
-            let worth_it = demand.appetite == Appetite::Rigid || state.table.entries.iter().any(hopeful);
+            let worth_it = demand.appetite == Appetite::Rigid || state.table.has_laggard_beside(thread);
             if grantee.grant() >= request.needed || due < request.needed || !worth_it {
                 return state;
             }
             if start.elapsed() >= request.patience {
-                let in_vain = !request.patience.is_zero();
-                state.table.entries.iter_mut().for_each(|other| other.stalled |= in_vain && other.is_behind());
+                if !request.patience.is_zero() {
+                    state.table.give_up_on_laggards();
+                }
                 return state;
             }
-            state.waiters += 1;
+            let reviews = state.table.reviews;
             let timed_out;
+            state.waiters += 1;
             (state, timed_out) = self.changed.wait_for(state, POLL);
             state.waiters -= 1;
-            if timed_out {
-                self.share_out(&mut state);
+            // A review by any thread has looked for this waiter too.
+            if state.table.reviews == reviews {
+                if timed_out || looked.elapsed() >= POLL {
+                    state.table.call_for_review();
+                }
+                self.share_out(&mut state, Some(grantee));
+            }
+            if state.table.reviews != reviews {
+                looked = Instant::now();
             }
         }
     }
 
     /// What the area has said that it needs, and what all areas may hold.
     pub(super) fn standing(&self, grantee: &Grantee) -> (usize, usize) {
-        let mut state = self.lock();
-        (state.table.entry(grantee).demand.optimal, state.room)
+        let state = self.lock();
+        (state.table.row(grantee).demand.optimal, state.room)
     }
 
     pub(super) fn area_stats(&self, grantee: &Grantee) -> WorkAreaStats {
@@ -236,8 +253,8 @@ impl Grants {
 
     pub(super) fn stats(&self, temp: TempStats) -> PgaStats {
         let state = self.lock();
-        let areas = state.table.entries.iter().map(|entry| describe(&entry.grantee, entry.demand.optimal)).collect();
-        let bound = Some(state.table.bound).filter(|_| state.table.short);
+        let areas = state.table.rows().iter().map(|entry| describe(&entry.grantee, entry.demand.optimal)).collect();
+        let bound = Some(state.table.bound).filter(|_| state.table.sums.short != 0);
         let [optimal, one_pass, multi_pass] =
             [Passes::Optimal, Passes::OnePass, Passes::MultiPass].map(|passes| state.ended[passes as usize]);
         let bound = bound.map(|bound| bound.min(state.room.max(LEAST_BOUND)));
@@ -262,12 +279,12 @@ fn describe(grantee: &Grantee, expected: usize) -> WorkAreaStats {
 
 impl Reclaim for Grants {
     fn reclaimable(&self) -> usize {
-        self.lock().table.held(|appetite| appetite != Appetite::Rigid)
+        self.lock().table.held().1
     }
 
     /// Only an area's own operator can spill it, so this lowers the grants and frees nothing yet.
     fn reclaim(&self, _: usize) -> usize {
-        self.share_out(&mut self.lock());
+        self.share_out(&mut self.lock(), None);
         0
     }
 }
