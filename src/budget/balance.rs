@@ -26,6 +26,8 @@ pub(crate) const CREDIT_MAX: usize = 2 * CREDIT_STEP;
 
 const SLACK_MIN: usize = 4 << 10;
 const SLACK_MAX: usize = 256 << 10;
+/// The spare that an account may keep however little it holds.
+pub(crate) const SPARE_OF_ANY: usize = 2 * SLACK_MIN;
 
 per_thread! {
     static HERE: u8 = 0;

@@ -30,7 +30,7 @@ mod tag;
 mod victim;
 
 pub(crate) use account::Account;
-pub(crate) use balance::{CREDIT_MAX, CREDIT_STEP, draw, draw_patiently, give, room};
+pub(crate) use balance::{CREDIT_MAX, CREDIT_STEP, SPARE_OF_ANY, draw, draw_patiently, give, room};
 #[cfg(all(test, not(granule_loom)))]
 pub(crate) use effort::ledger_locks;
 pub(crate) use leasing::recall_leases;

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 
 use super::fork_lock::fork_lock;
 use super::worth::Worth;
+use crate::budget::effort::note_visits;
 use crate::budget::{Account, Tag};
 use crate::error::contained;
 use crate::heap::bookkeeping;
@@ -36,35 +37,41 @@ pub(crate) trait Reclaim: Send + Sync {
     fn reclaim(&self, bytes: usize) -> usize;
 }
 
-type Watched = BTreeMap<Tag, Weak<dyn Reclaim>>;
+struct Watched {
+    /// The donor of each account that has a target to keep. All of them give way for the process's too.
+    donors: BTreeMap<Tag, Weak<dyn Reclaim>>,
+    /// The length at which those that have been dropped are next cleared out.
+    clear_at: usize,
+}
 
 fork_lock! {
-    /// The donor of each account that has a target to keep. All of them give way for the process's too.
-    fn watched() -> Watched = BTreeMap::new();
+    fn watched() -> Watched = Watched { donors: BTreeMap::new(), clear_at: 0 };
 }
 
 /// Makes `donor` the one that gives way when `account` is over its target.
 pub(super) fn enrol(account: &Account, donor: Weak<dyn Reclaim>) {
     bookkeeping(|| {
         let mut watched = watched();
-        if watched.len().is_power_of_two() {
-            watched.retain(|_, donor| donor.strong_count() != 0);
+        if watched.donors.len() >= watched.clear_at {
+            note_visits(watched.donors.len());
+            watched.donors.retain(|_, donor| donor.strong_count() != 0);
+            watched.clear_at = 2 * watched.donors.len();
         }
-        watched.insert(account.tag(), donor);
+        watched.donors.insert(account.tag(), donor);
     });
 }
 
 /// The accounts that have a donor and that `wanted` accepts.
 pub(super) fn accounts(wanted: impl Fn(Tag) -> bool) -> Vec<Tag> {
     let live = |(tag, donor): (&Tag, &Weak<_>)| (donor.strong_count() != 0 && tag.is_live()).then_some(*tag);
-    bookkeeping(|| watched().iter().filter_map(live).filter(|tag| wanted(*tag)).collect())
+    bookkeeping(|| watched().donors.iter().filter_map(live).filter(|tag| wanted(*tag)).collect())
 }
 
 /// The donors that give way for an account.
 fn donors_of(account: Tag) -> Vec<Weak<dyn Reclaim>> {
     bookkeeping(|| match account {
-        Tag::PROCESS => watched().values().cloned().collect(),
-        _ => watched().get(&account).cloned().into_iter().collect(),
+        Tag::PROCESS => watched().donors.values().cloned().collect(),
+        _ => watched().donors.get(&account).cloned().into_iter().collect(),
     })
 }
 
@@ -86,24 +93,29 @@ pub(super) fn any_has_stock() -> bool {
 pub(super) struct DonorQueue {
     donors: Vec<Weak<dyn Reclaim>>,
     order: BinaryHeap<(Reverse<Worth>, usize, usize)>,
+    /// What those in `order` could give.
+    offered: u128,
 }
 
 impl DonorQueue {
     pub(super) fn of(account: Tag) -> Self {
         let donors = donors_of(account);
-        let mut queue = Self { order: bookkeeping(|| BinaryHeap::with_capacity(donors.len())), donors };
+        let mut queue = Self { order: bookkeeping(|| BinaryHeap::with_capacity(donors.len())), donors, offered: 0 };
         (0..queue.donors.len()).for_each(|number| queue.rank(number));
         queue
     }
 
     fn rank(&mut self, number: usize) {
         let rank = |donor: Arc<dyn Reclaim>| (Reverse(donor.worth()), donor.reclaimable(), number);
-        self.order.extend(self.donors[number].upgrade().map(rank).filter(|(_, bytes, _)| *bytes != 0));
+        if let Some(rank @ (_, bytes @ 1.., _)) = self.donors[number].upgrade().map(rank) {
+            self.offered += bytes as u128;
+            self.order.push(rank);
+        }
     }
 
     /// What all of them could give, as they were last asked.
     pub(super) fn reclaimable(&self) -> usize {
-        self.order.iter().map(|(_, bytes, _)| *bytes).fold(0, usize::saturating_add)
+        usize::try_from(self.offered).unwrap_or(usize::MAX)
     }
 
     pub(super) fn first_worth(&self) -> Option<Worth> {
@@ -114,7 +126,8 @@ impl DonorQueue {
     /// again. `None` if no donor is left.
     pub(super) fn take_step(&mut self, excess: usize) -> Option<usize> {
         let part = (excess / self.order.len().max(1)).clamp(STEP_MIN, STEP_MAX);
-        let (.., number) = self.order.pop()?;
+        let (_, offered, number) = self.order.pop()?;
+        self.offered -= offered as u128;
         // After a panic in a value's `Drop`, the other values of its batch are gone.
         let freed =
             self.donors[number].upgrade().map_or(0, |donor| contained(move || donor.reclaim(part)).unwrap_or(1));

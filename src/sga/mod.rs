@@ -21,5 +21,7 @@ mod waits;
 pub(crate) use area::{BUFFER_COST, ENTRY_COST, Sga};
 pub(crate) use cache::Commons;
 pub use cache::{Cache, CacheBuilder, CacheEntry, CacheStats, LoadError, Pinned};
+#[cfg(granule_loom)]
+pub(crate) use lockfree::rest_idle_readers;
 pub use pool::{Chunk, Pool, PoolBuilder, SharedPool};
 pub use pool_stats::PoolStats;

@@ -96,6 +96,11 @@ impl SizeTable {
 
     /// Gives the saved sizes to the components and caches that are open, as far as there is room.
     pub(super) fn restore(&mut self) {
+        self.restore_from(0);
+    }
+
+    /// [`SizeTable::restore`], without the consumers before `first`.
+    pub(super) fn restore_from(&mut self, first: usize) {
         if self.saved.is_empty() || self.plan.manual {
             return;
         }
@@ -112,7 +117,8 @@ impl SizeTable {
             self.resize(index, to, ResizeReason::Restored);
             self.components[index].share = (self.is_tuning() && to != 0).then_some(to.min(size));
         }
-        for consumer in self.consumers.iter().filter_map(Weak::upgrade).filter(|consumer| !consumer.is_work_areas()) {
+        let consumers = self.consumers[first..].iter().filter_map(Weak::upgrade);
+        for consumer in consumers.filter(|consumer| !consumer.is_work_areas()) {
             if let Some(share) = take(true, &consumer.name).filter(|_| self.is_tuning()) {
                 consumer.set_share(Some(share));
             }

@@ -14,6 +14,7 @@ use super::replan::Commit;
 use super::role::Role;
 use super::status::{Advice, ComponentSize, Resize};
 use super::table::{Cut, SizeTable, enforce};
+use crate::budget::effort::note_visits;
 use crate::budget::{Account, Tag};
 use crate::error::Error;
 use crate::heap::{RecordLock, without_fork};
@@ -67,11 +68,15 @@ impl Sizes {
     pub(super) fn add_consumer(&self, name: &str, pool: &Arc<Gauge>, account: Tag) -> Arc<Consumer> {
         self.table.with(|table| {
             let consumer = Arc::new(Consumer::new(name, pool, account, table.instance, !table.plan.without_advice));
-            if table.consumers.len().is_power_of_two() {
-                table.consumers.retain(|other| other.strong_count() != 0);
+            let all = &mut table.consumers;
+            if all.len() == all.capacity() {
+                note_visits(all.len());
+                all.retain(|other| other.strong_count() != 0);
+                // As many again can come before the next look at them all.
+                all.reserve(all.len());
             }
-            table.consumers.push(Arc::downgrade(&consumer));
-            table.restore();
+            all.push(Arc::downgrade(&consumer));
+            table.restore_from(table.consumers.len() - 1);
             consumer
         })
     }
@@ -164,5 +169,22 @@ impl Reclaim for Sizes {
                 (_, freed) => return freed,
             }
         }
+    }
+}
+
+#[cfg(all(test, not(granule_loom)))]
+mod tests {
+    use crate::budget::effort::visits_each;
+    use crate::{Cache, Config, Instance};
+
+    #[test]
+    fn opening_a_cache_does_not_visit_those_that_are_open() {
+        const OPENED: usize = 100;
+        let memory = Instance::new(Config::new()).unwrap();
+        let open = || -> Cache<u8, u8> { memory.cache("").weigher(|_, _| 0).open().unwrap() };
+        // The work areas are a consumer too, so the list is one short of a power of two.
+        let _open: Vec<_> = (0..1022).map(|_| open()).collect();
+        let visits = visits_each(OPENED, || (0..OPENED).for_each(|_| drop(open())));
+        assert!(visits <= 20.0, "{visits}");
     }
 }

@@ -37,6 +37,19 @@ fn a_scan_does_not_push_out_what_is_used_again() {
 }
 
 #[test]
+fn a_steady_mix_of_sizes_does_not_push_out_what_is_used_again() {
+    for largest in [2 * KIB, 30 * KIB] {
+        let (cache, mut rng) = (blobs(&tenant(), 8 * MIB), crate::common::Rng::new(1));
+        let hot = || (0..MIB / largest).map(|key| request(&cache, [key], 1 + key * 7919 % largest)).sum::<usize>();
+        hot();
+        for round in 1..=100 {
+            assert_eq!(hot(), 0, "values up to {largest} B, round {round}");
+            (0..2 * MIB / largest).for_each(|key| _ = request(&cache, [round << 24 | key], 1 + rng.below(largest)));
+        }
+    }
+}
+
+#[test]
 fn a_new_working_set_replaces_the_old_one() {
     let cache = blobs(&tenant(), 4 * MIB);
     for set in [0..3000, 5000..8000] {

@@ -66,6 +66,34 @@ fn values_whose_sizes_drift_stay_within_the_target() {
     });
 }
 
+/// A full cache of `old` values, of which one in 25 stays hot, goes on with `new` ones.
+fn values_change_size(old: usize, new: usize) {
+    isolated(|| {
+        let (baseline, cache, mut rng) = (Baseline::now(), blobs(instance(), 64 * MIB), Rng::new(1));
+        request(&cache, 0..64 * MIB / old, old);
+        let hot: Vec<_> = (0..64 * MIB / old).filter(|key| rng.below(25) == 0 && cache.contains_key(key)).collect();
+        let mut misses = Vec::new();
+        for round in 1..=48 {
+            misses.push(request(&cache, hot.iter().copied(), old));
+            request(&cache, (0..4 * MIB / new).map(|key| round << 24 | key), new);
+        }
+        assert_at_most(baseline.peak(), 64 * MIB / 2 * 3, format_args!("from {old} B to {new} B"));
+        assert!(cache.used() > 60 * MIB, "{cache:?}");
+        assert!(misses.iter().sum::<usize>() <= 3 * hot.len() && misses.ends_with(&[0; 8]), "{misses:?}");
+    });
+}
+
+#[test]
+fn values_that_grow_beside_a_few_hot_old_ones_stay_near_the_maximum() {
+    values_change_size(200, 16 << 10);
+}
+
+#[test]
+fn values_that_grow_or_shrink_a_little_stay_near_the_maximum() {
+    values_change_size(200, 300);
+    values_change_size(1000, 200);
+}
+
 #[test]
 fn a_full_cache_of_regexes_takes_about_its_maximum() {
     isolated(|| {

@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::ops::Range;
 
-use granule::{Cache, Config, Instance, KIB, MIB, instance};
+use granule::{Cache, CacheEntry, Config, Instance, KIB, MIB, instance};
 
 use crate::probe::{mix, park, print_mib, timed};
 
@@ -42,7 +42,8 @@ fn spread(count: usize, mut open: impl FnMut() -> Blobs, squeeze: impl FnOnce())
 }
 
 pub fn many(count: usize) {
-    let fixed = || Config::new().set("tuning", "manual").unwrap().shared_pool_size(instance().shared_pool().stats().used);
+    let fixed =
+        || Config::new().set("tuning", "manual").unwrap().shared_pool_size(instance().shared_pool().stats().used);
     spread(count, || instance().cache("one of many").open().unwrap(), || instance().configure(fixed()).unwrap());
 }
 
@@ -56,12 +57,15 @@ pub fn tenants(count: usize) {
 }
 
 pub fn pinned(percent: usize) {
-    const MISSES: usize = 5000;
+    const MISSES: usize = 10_000;
     let cache = full_cache(16 * MIB);
-    let keys = (0..2 * 16 * MIB / VALUE).filter(|key| key % 100 < percent);
-    let _pins: Vec<_> = keys.map(|key| cache.get_or_insert_with(&key, || vec![1; VALUE]).unwrap()).collect();
-    timed("miss", MISSES, &mut || miss(&cache, 1 << 30..(1 << 30) + MISSES));
-    timed("insert", MISSES, &mut || (1 << 31..(1 << 31) + MISSES).for_each(|key| drop(cache.insert(key, Vec::new()))));
+    let keys = (0..16 * MIB / VALUE).filter(|key| key % 100 < percent);
+    let _pins: Vec<_> = keys.filter_map(|key| cache.get(&key)).collect();
+    // These values are too large for the little room that the pinned ones leave.
+    let load = |key| request(&cache, key, 4 * VALUE);
+    timed("miss", MISSES, &mut || (1 << 30..(1 << 30) + MISSES).for_each(load));
+    let insert = |key| drop(cache.insert_entry(key, CacheEntry::new(Vec::new()).weight(4 * VALUE)));
+    timed("insert", MISSES, &mut || (1 << 31..(1 << 31) + MISSES).for_each(insert));
 }
 
 pub fn beside_readers(threads: usize) {
@@ -85,7 +89,8 @@ pub fn beside_stragglers(count: usize) {
 pub fn growing_values(len: usize) {
     const MAX_SIZE: usize = 64 * MIB;
     let (baseline, cache) = (measure::resident(), full_cache(MAX_SIZE));
-    let hot: Vec<_> = (0..MAX_SIZE / VALUE).filter(|key| mix(*key).is_multiple_of(25) && cache.contains_key(key)).collect();
+    let hot: Vec<_> =
+        (0..MAX_SIZE / VALUE).filter(|key| mix(*key).is_multiple_of(25) && cache.contains_key(key)).collect();
     let mut hits = 0;
     for round in 1..=64 {
         hits = hot.iter().filter(|key| cache.contains_key(*key)).count();

@@ -58,7 +58,8 @@ fn main() {
         let rounds: Vec<_> = (0..ROUNDS).map(|_| sizes.map(|size| run(name, size))).collect();
         println!("{name:<44}{:>12}{:>12}{:>8}", sizes[0], sizes[1], "ratio");
         for (row, (label, _)) in rounds[0][0].iter().enumerate() {
-            let [small, large] = [0, 1].map(|size| measure::median(rounds.iter().map(|runs| runs[size][row].1).collect()));
+            let [small, large] =
+                [0, 1].map(|size| measure::median(rounds.iter().map(|runs| runs[size][row].1).collect()));
             println!("  {label:<42}{small:>12.1}{large:>12.1}{:>8.2}", large / small);
         }
     }

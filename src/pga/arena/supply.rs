@@ -362,3 +362,49 @@ impl ChunkSupply {
         self.count((bytes + unseen) as isize - self.spare_bytes.replace(bytes + unseen) as isize);
     }
 }
+
+#[cfg(all(test, not(granule_loom)))]
+mod tests {
+    use crate::budget::effort::visits_each;
+    use crate::{Arena, MIB};
+
+    /// Nests scopes that each hold a value, and calls `innermost` in the last.
+    fn descend(arena: &Arena, depth: usize, innermost: &dyn Fn(&Arena)) {
+        arena.scope(|inner| {
+            inner.alloc(depth);
+            if depth == 1 { innermost(inner) } else { descend(inner, depth - 1, innermost) }
+        });
+    }
+
+    #[test]
+    fn a_scope_thousands_deep_costs_what_one_hundreds_deep_does() {
+        let visits = |depth| {
+            let arena = Arena::new();
+            arena.set_limit(1024 * MIB);
+            visits_each(3 * depth, || (0..3).for_each(|_| descend(&arena, depth, &|_| ())))
+        };
+        let deep = std::thread::Builder::new().stack_size(32 * MIB).spawn(move || [300, 3000].map(visits));
+        let [few, many] = deep.unwrap().join().unwrap();
+        println!("{few} and {many} visits");
+        assert!(many <= 2.0 * few);
+    }
+
+    #[test]
+    fn a_limit_that_is_set_on_an_outer_scope_holds_for_those_that_are_open_inside_it() {
+        let arena = Arena::new();
+        arena.scope(|outer| {
+            descend(outer, 5, &|inner| {
+                // A scope beside the others, which is the newer one.
+                outer.scope(|beside| {
+                    beside.alloc([0u8; 1000]);
+                    let used = outer.used();
+                    assert!(used == arena.used() && used > inner.used() + beside.used());
+                    outer.set_limit(used);
+                    assert_eq!(outer.used(), used);
+                    assert!(inner.try_alloc([0u8; 10_000]).is_err() && beside.try_alloc([0u8; 10_000]).is_err());
+                });
+            });
+            assert_eq!(outer.used(), 0);
+        });
+    }
+}

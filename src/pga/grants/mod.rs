@@ -288,3 +288,27 @@ impl Reclaim for Grants {
         0
     }
 }
+
+#[cfg(all(test, not(granule_loom)))]
+mod tests {
+    use crate::budget::effort::visits_each;
+    use crate::{Config, Instance, KIB, MIB, Sorter};
+
+    /// The visits for each of `count` sorts that are open at once, and want several times the target together.
+    fn visits_for_each_of(count: usize) -> f64 {
+        let memory = Instance::new(Config::new().pga_target(4 * MIB)).unwrap();
+        visits_each(count, || {
+            let open = |_| Sorter::new(memory.work_area("one of many").open().unwrap());
+            let mut sorts: Vec<_> = (0..count).map(open).collect();
+            (0..48).for_each(|round| sorts.iter_mut().for_each(|sort| sort.push(&[round; KIB]).unwrap()));
+            sorts.into_iter().for_each(|sort| drop(sort.finish().unwrap()));
+        })
+    }
+
+    #[test]
+    fn a_sort_among_thousands_costs_what_one_among_hundreds_does() {
+        let [few, many] = [300, 3000].map(visits_for_each_of);
+        println!("{few} and {many} visits");
+        assert!(many <= 2.0 * few);
+    }
+}

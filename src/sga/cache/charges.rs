@@ -56,6 +56,8 @@ struct Sums {
 
     entries: AtomicUsize,
     straggling: AtomicUsize,
+    /// What it has evicted for its maximum since its last census.
+    turnover: AtomicUsize,
     /// What the owner is charged for weights that were stated. It changes under `restating`.
     stated: AtomicUsize,
     restating: Lock<()>,
@@ -64,8 +66,8 @@ struct Sums {
 impl CacheCharges {
     pub(super) fn open(parent: &Account, pool: &Arc<PoolSums>, size: &Size, name: &str) -> Result<Arc<Self>, Error> {
         let owner = Owner::open(parent, Kind::Cache, name, NO_LIMIT)?;
-        let [kept, entries, straggling, stated] = [0; 4].map(AtomicUsize::new);
-        let sums = Sums { granted: 0.into(), kept, entries, straggling, stated, restating: Lock::new(()) };
+        let [kept, entries, straggling, turnover, stated] = [0; 5].map(AtomicUsize::new);
+        let sums = Sums { granted: 0.into(), kept, entries, straggling, turnover, stated, restating: Lock::new(()) };
         Ok(bookkeeping(|| {
             Arc::new(Self {
                 tally: Tally::new(),
@@ -117,6 +119,12 @@ impl CacheCharges {
 
     pub(super) fn count_entries(&self, change: isize) {
         self.sums.entries.fetch_add(change as usize, Relaxed);
+    }
+
+    /// Notes that `bytes` were evicted. Returns true to one caller each time that they add up to `period`.
+    pub(super) fn turn_over(&self, bytes: usize, period: usize) -> bool {
+        let turnover = &self.sums.turnover;
+        turnover.fetch_add(bytes, Relaxed).saturating_add(bytes) >= period && turnover.swap(0, Relaxed) >= period
     }
 
     pub(super) fn keep(&self, change: isize) {

@@ -12,7 +12,7 @@ use super::member::Member;
 use super::objects::Objects;
 use super::roster::{Roster, Victim};
 use super::stats::CacheStats;
-use crate::budget::{Account, AccountSlot, Kind, NO_LIMIT, Refusal};
+use crate::budget::{Account, AccountSlot, Kind, NO_LIMIT, Refusal, SPARE_OF_ANY};
 use crate::error::{Error, contained};
 use crate::heap::{Owner, RecordLock, bookkeeping};
 use crate::pressure;
@@ -33,7 +33,8 @@ const BATCH_PART: usize = 512;
 const PIECE: usize = 256 * KIB;
 const PIECES: usize = 4;
 /// What a cache may be charged beyond its grant without that counting against the pool's size: its prepaid balance,
-/// and removed entries that wait to be dropped. Many caches together have [`SLACK_PART`] of the pool at most.
+/// and removed entries that wait to be dropped. Many caches together have [`SLACK_PART`] of the pool at most, or
+/// [`SPARE_OF_ANY`] each if that is more, since no eviction brings that much of a balance back.
 const SLACK_EACH: usize = 512 * KIB + 8 * LIMBO_BYTES;
 const SLACK_PART: usize = 32;
 
@@ -137,8 +138,9 @@ impl Commons {
 
     /// What counts against the size. Unlike the account's total, it falls with each eviction.
     fn occupied(&self) -> usize {
-        let most =
-            (self.count.load(Relaxed).saturating_mul(SLACK_EACH)).min(SLACK_EACH.max(self.size().get() / SLACK_PART));
+        let count = self.count.load(Relaxed);
+        let together = SLACK_EACH.max(self.size().get() / SLACK_PART).max(count.saturating_mul(SPARE_OF_ANY));
+        let most = count.saturating_mul(SLACK_EACH).min(together);
         self.owner.total().saturating_sub(self.ungranted().min(most))
     }
 

@@ -19,8 +19,10 @@ impl RawCache {
     /// `weight`. False if too much is pinned or kept.
     pub(super) fn fit(&self, shard: usize, weight: usize) -> bool {
         let excess = || self.charges.granted().saturating_sub(self.max_size());
-        self.evict_while(shard, |_| excess());
-        excess() == 0 && self.pool.fit(0, weight, Some(self.number))
+        let evicted = self.evict_while(shard, |_| excess());
+        let fits = excess() == 0;
+        self.note_turnover(evicted);
+        fits && self.pool.fit(0, weight, Some(self.number))
     }
 
     /// Evicts by the clock. Returns the weight, which may be more than `bytes`.
@@ -51,6 +53,8 @@ impl RawCache {
         let mut freed = self.evict_by_pages(bytes);
         freed += self.evict(bytes.saturating_sub(freed));
         self.collect();
+        // What has gone leaves no holes that a later census should count.
+        self.forget_extents();
         self.shed.lock().note(freed, alert::shed().wrapping_sub(shed));
         freed
     }
@@ -75,11 +79,12 @@ impl<'a> ShardWriter<'a> {
         let (before, pins, owner) = (self.held(), Pins::unfenced(), &self.charges.owner);
         let mut freed = 0;
         for _ in 0..(self.index.len() / 16).clamp(1, ROUND) {
-            let judge = |_, node: &Node| if pins.hold(node) { Verdict::Skip } else { Verdict::Take };
+            let judge = |_, node: &Node| if pins.hold(node) { Verdict::Pinned } else { Verdict::Take };
             let Some(link) = self.state.clock.evict(owner, judge) else { break };
             // SAFETY: it was on a list of this shard, and so is in the index.
             unsafe {
                 freed += link.node().weight();
+                self.state.census.count(link.node().weight(), -1);
                 self.retire(link);
             }
             self.state.evictions += 1;

@@ -15,7 +15,7 @@ pub(super) trait Member: Send + Sync {
     /// Disposes of the removed entries that were waiting for a batch, and returns their weight.
     fn collect(&self) -> usize;
 
-    /// The weight that pins keep from being evicted or freed. It walks every entry.
+    /// The weight that pins keep from being evicted or freed. It walks every entry that is not set aside.
     fn pinned(&self) -> usize;
 
     fn stats(&self) -> CacheStats;

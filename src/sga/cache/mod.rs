@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `builder`, `load`, `handle`, `pinned`, `entry`, `typed` | What a user sees, with the types of keys and values |
 //! | `flight`, `wait`, `evict`, `pages` | How an entry gets in, how a second loader waits for it, and how it leaves |
+//! | `drift`, `census` | How a full cache frees the pages of sizes that its values no longer have |
 //! | `raw`, `matching`, `shard`, `home` | A cache without its types: its shards, and the memory of its entries |
 //! | `commons`, `roster`, `objects` | What all caches of an instance share: the pool's room, and the named objects |
 //! | `member`, `charges` | What the pool calls in a cache, and what it reads |
@@ -11,8 +12,12 @@
 
 mod after;
 mod builder;
+mod census;
 mod charges;
 mod commons;
+#[cfg(all(test, not(granule_loom)))]
+mod costs;
+mod drift;
 mod entry;
 mod evict;
 mod flags;

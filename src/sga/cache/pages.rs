@@ -21,7 +21,7 @@ use super::shed::{Marked, PAUSE, Shed, Standing};
 use crate::heap::bookkeeping;
 use crate::pressure;
 use crate::reservoir::{SLICE, growth_order};
-use crate::sga::lockfree::{Link, List, Pins};
+use crate::sga::lockfree::{Link, List, Node, Pins};
 use crate::sync::Lock;
 use crate::units::MIB;
 
@@ -29,9 +29,9 @@ use crate::units::MIB;
 pub(super) const A_LOT: usize = 8 * MIB;
 const A_LOT_PART: usize = 16;
 /// The least size of a page.
-const PAGE: usize = 2 * SLICE;
+pub(super) const PAGE: usize = 2 * SLICE;
 /// What one surviving entry keeps resident: a page for itself and one for its value.
-const KEPT_BY_SURVIVOR: usize = 2 * PAGE;
+pub(super) const KEPT_BY_SURVIVOR: usize = 2 * PAGE;
 /// Hot entries are spared while the pages that they keep are at most this part of what the episode frees.
 const SPARED_PART: usize = 12;
 /// A plan covers at least the first of these parts of the cache, since each costs a scan, and at most the second.
@@ -43,7 +43,14 @@ const SAMPLE: usize = 4096;
 const SCAN_STEP: usize = 2048;
 const EVICT_STEP: usize = 512;
 
-fn order_of(link: Link) -> usize {
+/// The [`SCAN_STEP`] buckets of a shard from `first` on.
+#[derive(Clone, Copy)]
+pub(super) struct ScanStep {
+    pub(super) shard: u8,
+    first: usize,
+}
+
+pub(super) fn order_of(link: Link) -> usize {
     growth_order(link.0.addr().get())
 }
 
@@ -91,6 +98,16 @@ impl RawCache {
         self.shards.iter().map(|shard| shard.index.buckets()).sum()
     }
 
+    /// Calls `work` for each step of a scan of the index, under the lock of that step's shard.
+    pub(super) fn scan(&self, mut work: impl FnMut(&mut ShardWriter<'_>, ScanStep)) {
+        for (shard, index) in self.shards.iter().map(|shard| &shard.index).enumerate() {
+            for first in (0..index.buckets()).step_by(SCAN_STEP) {
+                self.write(shard, |writer| work(writer, ScanStep { shard: shard as u8, first }));
+                pressure::note_progress();
+            }
+        }
+    }
+
     /// Lists the entries of the range that should go next, for a request of `bytes` from a cache that holds `held`.
     fn make_plan(&self, bytes: usize, held: usize) {
         let (so_far, by_weight, covered) = bookkeeping(|| {
@@ -107,29 +124,18 @@ impl RawCache {
         };
         let (low, span) = if by_weight { (0, usize::MAX) } else { (range.start.1, range.end.1 - range.start.1) };
         let (mut plan, mut has_room, buckets) = (Vec::new(), true, self.buckets());
-        for (shard, index) in self.shards.iter().map(|shard| &shard.index).enumerate() {
-            for first in (0..index.buckets()).step_by(SCAN_STEP) {
-                self.write(shard, |writer| {
-                    let mark = |link, bucket: usize| {
-                        // SAFETY: a node is not disposed of before the lock is released.
-                        let standing = unsafe { standing_of(link, by_weight) };
-                        // If the system refuses the memory for more, a shorter plan will do.
-                        if range.contains(&standing) && is_new(&standing) && has_room {
-                            has_room = plan.try_reserve(1).is_ok();
-                            plan.extend(has_room.then_some(Marked {
-                                standing,
-                                bucket: bucket as u32,
-                                shard: shard as u8,
-                            }));
-                        }
-                    };
-                    let wanted = |address| growth_order(address).wrapping_sub(low) <= span;
-                    // SAFETY: this is the writer.
-                    bookkeeping(|| unsafe { writer.index.select((first, SCAN_STEP), wanted, mark) });
-                });
-                pressure::note_progress();
-            }
-        }
+        self.scan(|writer, step| {
+            let wanted = |address| growth_order(address).wrapping_sub(low) <= span;
+            writer.visit(step, wanted, |link, _, bucket| {
+                // SAFETY: a node is not disposed of before the lock is released.
+                let standing = unsafe { standing_of(link, by_weight) };
+                // If the system refuses the memory for more, a shorter plan will do.
+                if range.contains(&standing) && is_new(&standing) && has_room {
+                    has_room = plan.try_reserve(1).is_ok();
+                    plan.extend(has_room.then_some(Marked { standing, bucket, shard: step.shard }));
+                }
+            });
+        });
         plan.sort_unstable_by_key(|marked| u128::from(marked.standing.0) << 64 | marked.standing.1 as u128);
         bookkeeping(|| {
             let mut shed = self.shed.lock();
@@ -199,7 +205,7 @@ impl RawCache {
     }
 }
 
-fn is_evictable(list: List) -> bool {
+pub(super) fn is_evictable(list: List) -> bool {
     !matches!(list, List::Kept | List::None)
 }
 
@@ -213,8 +219,21 @@ fn forget_later(shed: Weak<Lock<Shed>>) {
 }
 
 impl ShardWriter<'_> {
+    /// Gives `found` each node of a step whose address is `wanted`, with its bucket. What it allocates is bookkeeping.
+    pub(super) fn visit(
+        &self,
+        step: ScanStep,
+        wanted: impl Fn(usize) -> bool,
+        mut found: impl FnMut(Link, &Node, u32),
+    ) {
+        // SAFETY: this is the writer, and a node is not disposed of before the lock is released.
+        bookkeeping(|| unsafe {
+            self.index.select((step.first, SCAN_STEP), wanted, |link, bucket| found(link, link.node(), bucket as u32));
+        });
+    }
+
     /// `spares` is asked for each hot entry.
-    fn evict_marked(&mut self, marked: &[Marked], mut spares: impl FnMut(usize) -> bool) -> usize {
+    pub(super) fn evict_marked(&mut self, marked: &[Marked], mut spares: impl FnMut(usize) -> bool) -> usize {
         let (before, pins) = (self.held(), Pins::unfenced());
         // SAFETY: this is the writer.
         unsafe { self.index.warm(marked.iter().map(|one| one.bucket as usize)) };

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::CacheStats;
 use super::after::After;
+use super::census::Census;
 use super::charges::CacheCharges;
 use super::commons::Commons;
 use super::flags::READY;
@@ -45,6 +46,8 @@ pub(super) struct RawCache {
     /// The weight of an entry that owns no memory.
     pub(super) bare_weight: usize,
     pub(super) shed: Arc<Lock<Shed>>,
+    /// For each band of weights, how much its pages would hold. A cache has that from its first census on.
+    pub(super) extents: Lock<Option<Box<Census>>>,
 }
 
 impl RawCache {
@@ -71,6 +74,7 @@ impl RawCache {
                 max_size: AtomicUsize::new(max_size),
                 bare_weight: bare_weight.unsigned_abs(),
                 shed: Arc::new(Lock::new(Shed::default())),
+                extents: Lock::new(None),
             })
         });
         pool.join(number, raw.charges.clone(), Arc::downgrade(&raw) as _);
@@ -292,11 +296,10 @@ impl RawCache {
         self.sum(|writer| writer.held()) + self.charges.straggling()
     }
 
-    /// The weight that pins keep from being evicted or freed. It walks every entry.
+    /// The weight that pins keep from being evicted or freed. It walks every entry that is not set aside.
     pub(super) fn pinned(&self) -> usize {
         let pins = Pins::unfenced();
-        let pinned = |node: &Node| if pins.hold(node) { node.weight() } else { 0 };
-        self.sum(|writer| writer.state.clock.nodes().map(pinned).sum()) + self.charges.straggling()
+        self.sum(|writer| writer.state.clock.pinned(&pins)) + self.charges.straggling()
     }
 
     pub(super) fn stats(&self) -> CacheStats {

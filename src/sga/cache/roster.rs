@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::charges::CacheCharges;
 use super::member::Member;
+use crate::budget::effort::note_visits;
 use crate::pressure::{Heat, Worth};
 use crate::units::KIB;
 
@@ -33,6 +34,7 @@ struct Enrolled {
 impl Enrolled {
     /// `None` if it has nothing to give.
     fn rank(&mut self, now: Instant) -> Option<Rank> {
+        note_visits(1);
         let charges = &self.charges;
         let worth = self.heat.worth(charges.tally.sums(), charges.entries(), now);
         let above = charges.sampler.share().map_or(0, |share| charges.granted().saturating_sub(share));
@@ -90,10 +92,12 @@ impl Roster {
 
     /// The open caches, oldest first.
     pub(super) fn caches(&self) -> Vec<Arc<dyn Member>> {
+        note_visits(self.len());
         self.caches.values().filter_map(|one| one.cache.upgrade()).collect()
     }
 
     pub(super) fn sum(&self, figure: impl Fn(&CacheCharges) -> usize) -> usize {
+        note_visits(self.len());
         self.caches.values().map(|one| figure(&one.charges)).sum()
     }
 

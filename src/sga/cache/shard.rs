@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::task::Waker;
 
 use super::after::After;
+use super::census::RunningCensus;
 use super::charges::{CacheCharges, LIMBO_BYTES};
 use super::flags::{AWAITED, DETACHED, STALE};
 use super::timer::Timer;
@@ -35,6 +36,7 @@ pub(super) struct CacheShard {
 pub(super) struct ShardState {
     /// Has each node of the index that is `READY`.
     pub(super) clock: Clock,
+    pub(super) census: RunningCensus,
     /// Removed entries that wait for a batch. They do not count as held.
     pub(super) limbo: Retired,
     /// Removed entries of an earlier batch, which are dropped one for each new entry. The next load then gets the very
@@ -59,6 +61,7 @@ impl CacheShard {
     pub(super) fn new(number: usize) -> Self {
         let state = ShardState {
             clock: Clock::new(),
+            census: RunningCensus::default(),
             limbo: Retired::default(),
             parked: Unreachable::default(),
             allowance: 0,
@@ -183,8 +186,9 @@ impl<'a> ShardWriter<'a> {
                 List::None => self.state.clock.admit(link),
                 _ => self.state.clock.push(link, list),
             }
-            if list == List::Kept {
-                self.charges.keep(link.node().weight() as isize);
+            match list {
+                List::Kept => self.charges.keep(link.node().weight() as isize),
+                _ => self.state.census.count(link.node().weight(), 1),
             }
         }
     }
@@ -195,8 +199,9 @@ impl<'a> ShardWriter<'a> {
     pub(super) unsafe fn unlist(&mut self, link: Link) -> List {
         // SAFETY: the caller's promise.
         let (list, node) = unsafe { (self.state.clock.remove(link), link.node()) };
-        if list == List::Kept {
-            self.charges.keep(-(node.weight() as isize));
+        match list {
+            List::Kept => self.charges.keep(-(node.weight() as isize)),
+            _ => self.state.census.count(node.weight(), -1),
         }
         list
     }

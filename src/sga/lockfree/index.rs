@@ -9,7 +9,7 @@
 use std::alloc::Layout;
 use std::ptr::{self, NonNull};
 
-use super::reader::PinSlot;
+use super::records::{self, PinSlot};
 use super::{Link, Node, Pin, Reader, reader, zeroed};
 use crate::heap::Owner;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -246,6 +246,7 @@ impl Index {
         let start = self.table.load(Relaxed);
         reader.record.table.store(start.cast(), Release);
         reader::fence();
+        reader.record.stay_listed();
         let current = self.table.load(Acquire);
         // SAFETY: the table was current after the record named it, so its writer waits for us (INDEX-3).
         let found = (current == start).then(|| look(unsafe { IndexTable::at(current) }));
@@ -417,7 +418,7 @@ impl Index {
         self.counts.buckets.store(buckets, Relaxed);
         if !old.is_null() {
             reader::fence_readers();
-            for record in reader::records() {
+            for record in records::listed() {
                 while record.table.load(Acquire) == old.cast() {
                     thread::yield_now();
                 }

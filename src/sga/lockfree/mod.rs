@@ -6,11 +6,12 @@
 //! | module | job |
 //! |---|---|
 //! | `index` | Finds a node by its hash |
-//! | `pin`, `pins`, `reader` | Keep a node alive while it is read, without writing to anything that threads share |
+//! | `pin`, `pins`, `reader`, `records` | Keep a node alive while it is read, without writing to anything that threads share |
 //! | `retire` | Frees nodes that were removed, once nothing pins them |
-//! | `clock`, `ghosts` | Choose the next node to evict |
+//! | `clock`, `ghosts`, `aside` | Choose the next node to evict |
 //! | `tally` | Counts hits and misses |
 
+mod aside;
 mod clock;
 mod ghosts;
 mod index;
@@ -18,6 +19,7 @@ mod node;
 mod pin;
 mod pins;
 mod reader;
+mod records;
 mod retire;
 mod tally;
 mod zeroed;
@@ -28,6 +30,8 @@ pub(super) use node::{Link, List, Node};
 pub(super) use pin::Pin;
 pub(super) use pins::Pins;
 pub(super) use reader::Reader;
+#[cfg(granule_loom)]
+pub(crate) use reader::rest_idle_readers;
 pub(super) use retire::{Dispose, Retired, Unreachable};
 pub(super) use tally::Tally;
 #[cfg(feature = "storage")]

@@ -9,6 +9,9 @@ use crate::sync::atomic::{AtomicU8, AtomicU32};
 /// Weights are kept in this unit, so that 32 bits hold them.
 const UNIT: usize = 8;
 
+/// In [`Node::list`]: the clock has set the node aside, and will put it back on that list.
+pub(super) const SET_ASIDE: u8 = 1 << 7;
+
 /// Where a node is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum List {
@@ -24,7 +27,7 @@ pub(crate) enum List {
 impl List {
     #[inline]
     pub(super) fn of(number: u8) -> Self {
-        match number {
+        match number & !SET_ASIDE {
             0 => Self::Transient,
             1 => Self::Recurrent,
             2 => Self::Cold,
@@ -44,7 +47,7 @@ pub(crate) struct Node {
     pub(super) next: Neighbour,
     hash: plain::AtomicU32,
     weight: plain::AtomicU32,
-    /// The pins that are counted, and whether the last of them must look for a straggler.
+    /// The pins that are counted, and whether the last of them must say that it has gone.
     pub(super) holds: AtomicU32,
     /// Whether the node was hit since the clock's hand last passed it.
     pub(super) referenced: plain::AtomicBool,
@@ -133,6 +136,9 @@ unsafe impl Send for Link {}
 unsafe impl Sync for Link {}
 
 impl Link {
+    /// It sorts before the address of every node.
+    pub(super) const LEAST: Self = Self(NonNull::dangling());
+
     /// # Safety
     /// The node must stay allocated for `'a`.
     #[inline]

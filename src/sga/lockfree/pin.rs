@@ -5,8 +5,9 @@
 use std::ptr::{self, NonNull};
 
 use super::pins::WATCHED;
-use super::reader::{self, PinSlot};
-use super::{Link, Node, retire};
+use super::reader;
+use super::records::PinSlot;
+use super::{Link, Node, aside, retire};
 use crate::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
 /// Forgotten pins must not wrap the count.
@@ -47,7 +48,12 @@ impl Pin {
     #[inline]
     pub(crate) unsafe fn new(reader: &super::Reader, link: Link) -> Self {
         match reader.slot() {
-            (slot, true) => Self::announce(slot, link),
+            (slot, true) => {
+                let pin = Self::announce(slot, link);
+                reader::fence();
+                reader.record.stay_listed();
+                pin
+            }
             // SAFETY: the caller's promise (PIN-4).
             _ => unsafe { Self::count(link) },
         }
@@ -109,6 +115,7 @@ impl Drop for Pin {
 fn uncount(link: Link) {
     // SAFETY: the count that is given up holds the node until then (PIN-5).
     if unsafe { link.node() }.holds.fetch_sub(1, AcqRel) == WATCHED | 1 {
+        aside::release(link);
         retire::settle(link);
     }
 }

@@ -1,44 +1,19 @@
-//! Each thread's record of what it is reading, and the fences that make it visible.
+//! A thread's use of its record of what it is reading, and the fences that make that visible.
 //!
-//! A reader announces a node or a table in its record before it uses it, and a writer looks at every record before it
+//! A reader announces a node or a table in its record before it uses it, and a writer looks at the records before it
 //! frees one. The PIN and INDEX rules in `docs/protocols.md` state the protocol.
 
 use std::cell::Cell;
 use std::marker::PhantomData;
-use std::ptr;
 use std::sync::atomic::AtomicU8;
 use std::time::Duration;
 
-use super::Node;
-use crate::heap::bookkeeping;
+use super::records::{self, PinSlot, ReaderRecord};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sync::atomic::{self, AtomicBool, AtomicPtr, AtomicUsize};
-use crate::sync::{array_of, global, heavy_fence, light_fence, per_thread};
-
-/// The pins that a thread can have before they are counted in the node.
-const SLOTS: usize = if cfg!(granule_loom) { 1 } else { 5 };
-
-/// Only the record's thread fills a slot. Any thread may empty it, so a pin can be sent away.
-pub(super) struct PinSlot {
-    pub(super) node: AtomicPtr<Node>,
-    /// Whether the node is a straggler, which whoever empties the slot must see to.
-    pub(super) watched: AtomicBool,
-}
-
-/// Records are reused and never freed. One that changes hands keeps the slots that are still full.
-#[repr(C, align(128))]
-pub(super) struct ReaderRecord {
-    /// The table of an index that the thread is in. No user's code runs meanwhile.
-    pub(super) table: AtomicPtr<()>,
-    /// The last slot is never kept: it protects a node while its count is raised.
-    pub(super) slots: [PinSlot; SLOTS + 1],
-    number: usize,
-    taken: AtomicBool,
-    next: Option<&'static ReaderRecord>,
-}
+use crate::sync::atomic::{self, AtomicUsize};
+use crate::sync::{global, heavy_fence, light_fence, per_thread};
 
 global! {
-    static NEWEST: AtomicPtr<ReaderRecord> = AtomicPtr::new(ptr::null_mut());
     /// How many records are taken.
     static READERS: AtomicUsize = AtomicUsize::new(0);
 }
@@ -59,51 +34,25 @@ impl Drop for AtExit {
         if !cfg!(granule_loom)
             && let Some(record) = MINE.with(Cell::take)
         {
-            record.give_up();
+            give_up(record);
         }
     }
 }
 
-pub(super) fn records() -> impl Iterator<Item = &'static ReaderRecord> {
-    // SAFETY: records are leaked, and published whole (PIN-1).
-    std::iter::successors(unsafe { NEWEST.load(Acquire).as_ref() }, |record| record.next)
+fn take_record() -> &'static ReaderRecord {
+    READERS.fetch_add(1, Relaxed);
+    // Pairs with the fence of a writer that finds itself alone (PIN-7).
+    atomic::fence(SeqCst);
+    if !cfg!(granule_loom) && !records::exist() {
+        fence_everyone();
+    }
+    ReaderRecord::take()
 }
 
-impl ReaderRecord {
-    fn take() -> &'static Self {
-        READERS.fetch_add(1, Relaxed);
-        // Pairs with the fence of a writer that finds itself alone (PIN-7).
-        atomic::fence(SeqCst);
-        let free = records().find(|record| !record.taken.load(Relaxed) && !record.taken.swap(true, Acquire));
-        free.unwrap_or_else(Self::add)
-    }
-
-    fn add() -> &'static Self {
-        if !cfg!(granule_loom) && records().next().is_none() {
-            fence_everyone();
-        }
-        let slots = array_of!(PinSlot { node: AtomicPtr::new(ptr::null_mut()), watched: AtomicBool::new(false) });
-        let record =
-            Self { table: AtomicPtr::new(ptr::null_mut()), slots, number: 0, taken: AtomicBool::new(true), next: None };
-        let record = Box::into_raw(bookkeeping(|| Box::new(record)));
-        loop {
-            let next = records().next();
-            let expected = next.map_or(ptr::null_mut(), |next| ptr::from_ref(next).cast_mut());
-            // SAFETY: the record is ours until it is published, and is then only shared (PIN-1).
-            unsafe {
-                ((*record).next, (*record).number) = (next, next.map_or(0, |next| next.number + 1));
-                if NEWEST.compare_exchange(expected, record, Release, Relaxed).is_ok() {
-                    return &*record;
-                }
-            }
-        }
-    }
-
-    #[cold]
-    fn give_up(&self) {
-        self.taken.store(false, Release);
-        READERS.fetch_sub(1, Release);
-    }
+#[cold]
+fn give_up(record: &ReaderRecord) {
+    record.give_up();
+    READERS.fetch_sub(1, Release);
 }
 
 /// This thread's right to fill the slots of a record.
@@ -123,7 +72,7 @@ impl Reader {
 
     #[cold]
     fn enrol() -> (&'static ReaderRecord, bool) {
-        let (record, stays) = (ReaderRecord::take(), AT_EXIT.try_with(|_| ()).is_ok());
+        let (record, stays) = (take_record(), AT_EXIT.try_with(|_| ()).is_ok());
         if stays {
             MINE.with(|mine| mine.set(Some(record)));
         }
@@ -146,7 +95,7 @@ impl Reader {
     #[cfg(feature = "storage")]
     pub(crate) fn pinned_here() -> impl Iterator<Item = super::Link> {
         let slots = MINE.with(Cell::get).into_iter().flat_map(|record| &record.slots);
-        slots.filter_map(|slot| ptr::NonNull::new(slot.node.load(Relaxed)).map(super::Link))
+        slots.filter_map(|slot| std::ptr::NonNull::new(slot.node.load(Relaxed)).map(super::Link))
     }
 
     /// An empty slot, and whether it may be kept.
@@ -161,7 +110,7 @@ impl Drop for Reader {
     #[inline(always)]
     fn drop(&mut self) {
         if self.borrowed {
-            self.record.give_up();
+            give_up(self.record);
         }
     }
 }
@@ -194,6 +143,11 @@ pub(super) fn fence_readers() {
     }
 }
 
+/// Takes the records that have been idle since the last call off the writers' list.
+pub(crate) fn rest_idle_readers() {
+    records::rest_idle(fence_readers);
+}
+
 /// As [`fence_readers`], and also for threads that were only sent a pin.
 pub(super) fn fence_everyone() {
     let fences = FENCES.load(Acquire);
@@ -204,7 +158,7 @@ pub(super) fn fence_everyone() {
         FENCES.fetch_max(CHANGING, SeqCst);
         // The first reader finds out before it reads. A later failure means that a system-call
         // filter was installed since, and stores that readers made unfenced need time to drain.
-        if records().next().is_some() {
+        if records::exist() {
             std::thread::sleep(Duration::from_millis(20));
         }
         FENCES.store(BOTH, Release);
