@@ -11,7 +11,7 @@ const BAND_BITS: u32 = 3;
 pub(super) const BANDS: usize = ((HEAVIEST / LIGHTEST).ilog2() as usize) << BAND_BITS;
 
 /// Bytes for each band.
-pub(super) type Census = [usize; BANDS];
+pub(super) type BandWeights = [usize; BANDS];
 
 #[inline]
 pub(super) fn band_of(weight: usize) -> Option<usize> {
@@ -27,11 +27,11 @@ pub(super) fn least_weight(band: usize) -> usize {
 
 /// A census of the entries that are not kept. It costs nothing until it is started, which only a large, full cache does.
 #[derive(Default)]
-pub(super) struct RunningCensus(Option<Box<Census>>);
+pub(super) struct RunningCensus(Option<Box<BandWeights>>);
 
 impl RunningCensus {
     /// Starts from the entries' `weights` unless it runs already, and returns the census.
-    pub(super) fn start(&mut self, weights: impl Iterator<Item = usize>) -> Census {
+    pub(super) fn start(&mut self, weights: impl Iterator<Item = usize>) -> BandWeights {
         if self.0.is_none() {
             self.0 = Some(bookkeeping(|| Box::new([0; BANDS])));
             weights.for_each(|weight| self.count(weight, 1));

@@ -27,7 +27,7 @@ mod tests {
         let weigher = |key: &usize, _: &usize| if key / FAR == 1 { 32 * KIB } else { WEIGHT };
         let cache = Instance::new(Config::new()).unwrap().cache("").max_size(MIB).weigher(weigher).open().unwrap();
         let pin = |key| cache.get_or_insert_with(&key, || key).unwrap().into_owned();
-        let mut pins: Vec<_> = (0..MIB / WEIGHT).map(pin).collect();
+        let mut pins: Vec<_> = (0..).map(pin).take_while(|pin| cache.contains_key(&**pin)).collect();
         let missing = visits_each(MISSES, || load(&cache, FAR..FAR + MISSES));
         let refused = visits_each(MISSES, || (0..MISSES).for_each(|key| assert!(cache.insert(FAR + key, 0).is_err())));
         let scattered = (0..1000).map(|step| step * 7 % 1000);

@@ -8,7 +8,7 @@
 
 use std::collections::BTreeMap;
 
-use super::census::{BANDS, Census, band_of, least_weight};
+use super::census::{BANDS, BandWeights, band_of, least_weight};
 use super::pages::{A_LOT, KEPT_BY_SURVIVOR, PAGE, is_evictable, order_of};
 use super::raw::RawCache;
 use super::shard::ShardWriter;
@@ -75,7 +75,7 @@ impl RawCache {
 
     /// Evicts the entries of the `thinned` bands from the pages that have least of them, until that should have freed
     /// `goal` vacant bytes. `extent` is what all of their pages would hold. Returns the evicted weight by band.
-    fn evict_sparsest(&self, thinned: impl Fn(usize) -> bool, extent: usize, goal: usize) -> Census {
+    fn evict_sparsest(&self, thinned: impl Fn(usize) -> bool, extent: usize, goal: usize) -> BandWeights {
         let is_thinned = |node: &Node| is_evictable(node.list()) && band_of(node.weight()).is_some_and(&thinned);
         let mut weights = BTreeMap::new();
         self.scan(|writer, step| {
@@ -134,7 +134,7 @@ fn sparsest(weights: BTreeMap<usize, usize>, extent: usize, mut goal: usize) -> 
 }
 
 /// Brings the extents up to date with the weights that are `present`, and returns what is vacant in each thinned band.
-fn vacancies(extents: &mut Census, present: &Census) -> Census {
+fn vacancies(extents: &mut BandWeights, present: &BandWeights) -> BandWeights {
     std::array::from_fn(|band| {
         let most_kept = (present[band] / least_weight(band)).saturating_mul(KEPT_BY_SURVIVOR);
         extents[band] = extents[band].min(most_kept).max(present[band]);
@@ -146,7 +146,7 @@ fn vacancies(extents: &mut Census, present: &Census) -> Census {
 
 impl ShardWriter<'_> {
     /// The weight of the shard's entries by band. The first call walks them, and the shard keeps count from then on.
-    fn census(&mut self) -> Census {
+    fn census(&mut self) -> BandWeights {
         let state = &mut *self.state;
         state.census.start(state.clock.nodes().map(|node| node.weight()))
     }

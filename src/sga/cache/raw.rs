@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::CacheStats;
 use super::after::After;
-use super::census::Census;
+use super::census::BandWeights;
 use super::charges::CacheCharges;
 use super::commons::Commons;
 use super::flags::READY;
@@ -47,7 +47,7 @@ pub(super) struct RawCache {
     pub(super) bare_weight: usize,
     pub(super) shed: Arc<Lock<Shed>>,
     /// For each band of weights, how much its pages would hold. A cache has that from its first census on.
-    pub(super) extents: Lock<Option<Box<Census>>>,
+    pub(super) extents: Lock<Option<Box<BandWeights>>>,
 }
 
 impl RawCache {
