@@ -33,10 +33,12 @@ const BATCH_PART: usize = 512;
 const PIECE: usize = 256 * KIB;
 const PIECES: usize = 4;
 /// What a cache may be charged beyond its grant without that counting against the pool's size: its prepaid balance,
-/// and removed entries that wait to be dropped. Many caches together have [`SLACK_PART`] of the pool at most, or
-/// [`SPARE_OF_ANY`] each if that is more, since no eviction brings that much of a balance back.
+/// and removed entries that wait to be dropped. Many caches together have [`SLACK_PART`] of the pool at most.
 const SLACK_EACH: usize = 512 * KIB + 8 * LIMBO_BYTES;
 const SLACK_PART: usize = 32;
+/// No eviction brings back a cache's least balance, which is [`SPARE_OF_ANY`]. So that thousands of those leave room for
+/// entries, they count for this part of the pool at most.
+const BALANCES_PART: usize = 8;
 
 /// The size that holds `bytes` beside the reserve.
 fn size_for(bytes: usize) -> usize {
@@ -138,8 +140,9 @@ impl Commons {
 
     /// What counts against the size. Unlike the account's total, it falls with each eviction.
     fn occupied(&self) -> usize {
-        let count = self.count.load(Relaxed);
-        let together = SLACK_EACH.max(self.size().get() / SLACK_PART).max(count.saturating_mul(SPARE_OF_ANY));
+        let (count, size) = (self.count.load(Relaxed), self.size().get());
+        let balances = count.saturating_mul(SPARE_OF_ANY).saturating_sub(size / BALANCES_PART);
+        let together = SLACK_EACH.max(size / SLACK_PART).max(balances);
         let most = count.saturating_mul(SLACK_EACH).min(together);
         self.owner.total().saturating_sub(self.ungranted().min(most))
     }

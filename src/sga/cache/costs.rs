@@ -24,18 +24,23 @@ mod tests {
     fn a_cache_that_is_full_of_pins_visits_few_of_them_and_finds_each_that_goes() {
         const FAR: usize = 1 << 24;
         // The keys that miss are too heavy for the little room that the pinned ones leave.
-        let weigher = |key: &usize, _: &usize| if key / FAR == 1 { 32 * KIB } else { WEIGHT };
+        let weigher = |key: &usize, _: &usize| if key / FAR == 1 { 128 * KIB } else { WEIGHT };
         let cache = Instance::new(Config::new()).unwrap().cache("").max_size(MIB).weigher(weigher).open().unwrap();
         let pin = |key| cache.get_or_insert_with(&key, || key).unwrap().into_owned();
         let mut pins: Vec<_> = (0..).map(pin).take_while(|pin| cache.contains_key(&**pin)).collect();
         let missing = visits_each(MISSES, || load(&cache, FAR..FAR + MISSES));
         let refused = visits_each(MISSES, || (0..MISSES).for_each(|key| assert!(cache.insert(FAR + key, 0).is_err())));
-        let scattered = (0..1000).map(|step| step * 7 % 1000);
-        let replacing = visits_each(1000, || scattered.for_each(|key| pins[key] = pin(2 * FAR + key)));
-        println!("{missing}, {refused} and {replacing} visits");
-        assert!([missing, refused, replacing].iter().all(|visits| *visits <= 200.0));
-        assert!((0..1000).filter(|key| cache.contains_key(&(2 * FAR + key))).count() >= 990);
-        assert!((1000..2000).all(|key| cache.contains_key(&key)));
+        let mut release = |step: usize| {
+            let key = *pins.swap_remove(step * 7919 % pins.len());
+            assert!(cache.contains_key(&key));
+            load(&cache, FAR + step..FAR + step + 1);
+            assert!(!cache.contains_key(&key));
+        };
+        let releasing = visits_each(50, || (0..50).for_each(&mut release));
+        println!("{missing}, {refused} and {releasing} visits");
+        assert!([missing, refused].iter().all(|visits| *visits <= 50.0));
+        // So few misses may all meet the records of another test's threads.
+        assert!(releasing <= pins.len() as f64 / 2.0 && cache.len() == pins.len());
         drop(pins);
         cache.set_max_size(0);
         assert!(cache.is_empty());
