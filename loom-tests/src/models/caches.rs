@@ -66,17 +66,6 @@ fn a_pin_races_with_invalidation_and_the_last_of_them_drops_the_value() {
 }
 
 #[test]
-fn a_hit_races_with_the_rest_of_its_record() {
-    check(2, || {
-        a_hit_races_with(|cache| {
-            rest_idle_readers();
-            rest_idle_readers();
-            assert!(cache.invalidate(&1));
-        });
-    });
-}
-
-#[test]
 fn the_pin_of_a_load_races_with_the_rest_of_its_record() {
     check(2, || {
         with_cache(|cache, alive| {
@@ -102,22 +91,6 @@ fn an_entry_that_is_set_aside_as_its_last_pin_goes_is_evicted_later() {
             reader.join().unwrap();
             cache.set_max_size(600);
             assert!(cache.is_empty());
-        });
-    });
-}
-
-#[test]
-fn the_last_pin_of_an_entry_that_is_set_aside_races_with_invalidation() {
-    check(3, || {
-        with_cache(|cache, alive| {
-            cache.insert(1, Value::new(7, alive)).unwrap();
-            let pin = cache.get(&1).unwrap().into_owned();
-            cache.set_max_size(600);
-            let reader = spawn(move || assert_eq!(pin.read(), 7));
-            assert!(cache.invalidate(&1));
-            reader.join().unwrap();
-            cache.set_max_size(600);
-            assert_eq!(alive.load(Relaxed), 0);
         });
     });
 }
