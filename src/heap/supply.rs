@@ -140,8 +140,13 @@ fn insist<T>(bytes: usize, need: Need, claim: &impl Fn(Search) -> Option<T>) -> 
         if !hopeful {
             return Err(Refusal::system(bytes));
         }
-        hopeful = std::mem::take(&mut first) || upcalls::wait_for_room(Refusal::system(bytes));
+        let has_made_room = !first && upcalls::wait_for_room(Refusal::system(bytes));
+        hopeful = std::mem::take(&mut first) || has_made_room;
         trim();
+        // Only a block with a mapping of its own has no use for free memory inside the regions.
+        if has_made_room && bytes > reservoir::EXTENT_MAX {
+            reservoir::unmap_free_memory();
+        }
         admit(bytes, need)?;
         if let Some(claimed) = claim(Search::Any) {
             return Ok(claimed);

@@ -10,7 +10,7 @@ use std::ptr::NonNull;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::region::{FreeSlices, Region, SLICE, SLICES};
+use super::region::{FreeSlices, Region, SLICE};
 use crate::os::{self, HUGE_PAGE};
 
 const CHUNK_SLICES: usize = HUGE_PAGE / SLICE;
@@ -135,6 +135,6 @@ pub(super) const FIRST_CHUNK: Range<usize> = 0..CHUNK_SLICES;
 /// Called before a part of the region goes back to the system, which would otherwise fill the holes again.
 pub(super) fn shrink(region: Region, space: &mut FreeSlices) {
     if std::mem::take(&mut space.has_huge_pages) {
-        advise(region.address(0), SLICES * SLICE, false);
+        region.parts(space).for_each(|(start, len)| advise(start, len, false));
     }
 }

@@ -29,8 +29,7 @@ impl Reservoir {
     }
 
     fn lock_all(&self, locked: bool) -> io::Result<()> {
-        let regions = self.regions[..self.count].iter().flatten().map(|region| (region.address(0), REGION));
-        regions.chain(self.huge.spans()).try_for_each(|(start, len)| os::lock_range(start, len, locked))
+        self.mappings().try_for_each(|(start, len)| os::lock_range(start, len, locked))
     }
 }
 

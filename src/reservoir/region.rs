@@ -61,7 +61,7 @@ static_assertions::const_assert_eq!(SLICES, Bitmap::LEN);
 /// A region's free slices. The reservoir's lock guards it.
 ///
 /// ```text
-/// aged ⊆ dirty ⊆ free        zero ⊆ free        kept ⊆ free        free_count = |free|
+/// aged ⊆ dirty ⊆ free        zero ⊆ free        kept ⊆ free        free_count = |free|        holes ∩ free = ∅
 /// ```
 pub(super) struct FreeSlices {
     pub(super) free: Bitmap,
@@ -74,12 +74,21 @@ pub(super) struct FreeSlices {
     /// Resident, because the system refused to take them back. Only a trim offers them again.
     pub(super) kept: Bitmap,
     pub(super) free_count: usize,
+    /// Unmapped for good, and so neither free nor in use. Their addresses may belong to anyone by now.
+    pub(super) holes: Bitmap,
     /// The slices that are on their way back to the system, and so not free for now.
     pub(super) leaving: Range<usize>,
     /// The region's place in the index.
     pub(super) number: usize,
     /// Whether the kernel may be under advice to use huge pages in a part of the region.
     pub(super) has_huge_pages: bool,
+}
+
+impl FreeSlices {
+    /// Whether no slice is in use, or on its way back to the system.
+    pub(super) fn is_unused(&self) -> bool {
+        self.free_count + self.holes.count(0..SLICES) == SLICES - HEADER_SLICES
+    }
 }
 
 /// A mapped region. Whoever holds one knows that it is mapped: by the reservoir's lock, or by
@@ -102,9 +111,9 @@ impl Region {
         let mut free = Bitmap::EMPTY;
         free.insert(HEADER_SLICES..SLICES);
         let (dirty, aged, zero, free_count) = (Bitmap::EMPTY, Bitmap::EMPTY, free.clone(), SLICES - HEADER_SLICES);
-        let kept = Bitmap::EMPTY;
+        let (kept, holes, has_huge_pages) = (Bitmap::EMPTY, Bitmap::EMPTY, huge_start);
         let space =
-            FreeSlices { free, dirty, aged, zero, kept, free_count, leaving: 0..0, number, has_huge_pages: huge_start };
+            FreeSlices { free, dirty, aged, zero, kept, free_count, holes, leaving: 0..0, number, has_huge_pages };
         // SAFETY: the mapping is new. Zeros are valid for the rest of the header.
         unsafe { region.space().write(space) };
         Some(region)
@@ -113,8 +122,18 @@ impl Region {
     /// # Safety
     /// All of the region must be free, and no other `Region` for it be used again.
     pub(super) unsafe fn unmap(self) {
-        // SAFETY: the caller's promise.
-        unsafe { os::unmap(self.0.cast(), REGION) }
+        // SAFETY: the caller's promise. The parts are found from a copy of the holes, which outlasts the header.
+        unsafe { self.parts(&*self.space()).for_each(|(start, len)| os::unmap(start, len)) }
+    }
+
+    /// The start and length of each part that is mapped. `space` must be the region's own.
+    pub(super) fn parts(self, space: &FreeSlices) -> impl Iterator<Item = (NonNull<u8>, usize)> + use<> {
+        let (holes, mut end) = (space.holes.clone(), 0);
+        std::iter::from_fn(move || {
+            let start = holes.next(end, SLICES, false);
+            end = holes.next(start, SLICES, true);
+            (start != end).then(|| (self.address(start), (end - start) * SLICE))
+        })
     }
 
     pub(super) fn space(self) -> *mut FreeSlices {
@@ -123,8 +142,8 @@ impl Region {
     }
 
     pub(super) fn address(self, slice: usize) -> NonNull<u8> {
-        // SAFETY: the offset lies in the region, or at its end.
-        unsafe { self.0.cast::<u8>().add(slice.min(SLICES) * SLICE) }
+        // SAFETY: the result lies in the region or at its end, and so is not 0.
+        unsafe { NonNull::new_unchecked(self.0.as_ptr().cast::<u8>().wrapping_add(slice.min(SLICES) * SLICE)) }
     }
 
     /// The extent that starts at `slice`.

@@ -1,7 +1,7 @@
 //! Returning dirty memory to the system.
 
 use super::dense;
-use super::region::{HEADER_SLICES, Region, SLICE, SLICES};
+use super::region::{Region, SLICE, SLICES};
 use super::state::{RESERVOIR, Reservoir, dirty};
 use crate::sync::{RawLock, global};
 use crate::{budget, os};
@@ -65,6 +65,24 @@ pub(crate) fn release_all() {
     reservoir.recent_peak = reservoir.used;
 }
 
+/// Unmaps the free memory in every region but the first, in pieces of the size of a huge page.
+///
+/// This is for a request that the system has refused for want of address space. A few surviving blocks keep a region
+/// mapped, and would otherwise cost 32 MiB of that each. The first region keeps some room for the crate's own records.
+pub(crate) fn unmap_free_memory() {
+    const PIECE: usize = os::HUGE_PAGE / SLICE;
+    let mut reservoir = RESERVOIR.lock();
+    for number in (1..reservoir.count).filter(|_| os::MAPPINGS_SPLIT) {
+        let Some(region) = reservoir.regions[number] else { continue };
+        while let Ok(start) = reservoir.space(region).free.find(PIECE, PIECE) {
+            reservoir.remove(region, start..start + PIECE);
+            reservoir.space(region).holes.insert(start..start + PIECE);
+            // SAFETY: the slices were free, and nothing uses a hole.
+            unsafe { os::unmap(region.address(start), PIECE * SLICE) };
+        }
+    }
+}
+
 /// Called after new memory was taken. Returns as much dirty memory as keeps the resident total
 /// near the recent peak of the memory in use, and under the target.
 pub(crate) fn make_room() {
@@ -109,7 +127,7 @@ fn release_run(number: usize, bytes: usize, only_aged: bool) -> Option<usize> {
     let region: Region = reservoir.regions[number]?;
     let space = reservoir.space(region);
     let due = if only_aged { &space.aged } else { &space.dirty };
-    if space.free_count == SLICES - HEADER_SLICES && *due == space.dirty && due.count(0..SLICES) * SLICE <= bytes {
+    if space.is_unused() && *due == space.dirty && due.count(0..SLICES) * SLICE <= bytes {
         let released = due.count(0..SLICES) * SLICE;
         reservoir.remove_region(region);
         drop(reservoir);

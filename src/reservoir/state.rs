@@ -1,6 +1,7 @@
 //! The reservoir's books, and the claiming and freeing of extents.
 
 use std::ops::Range;
+use std::ptr::NonNull;
 
 use super::dense::{self, Density, Fill};
 use super::huge_list::{Huge, HugeBlocks};
@@ -124,9 +125,15 @@ impl Reservoir {
         budget::confirm(self.used);
     }
 
+    /// The start and length of all that is mapped.
+    pub(super) fn mappings(&self) -> impl Iterator<Item = (NonNull<u8>, usize)> {
+        // SAFETY: the reservoir is borrowed, so nobody changes a space.
+        let parts = |region: &Region| region.parts(unsafe { &*region.space() });
+        self.regions[..self.count].iter().flatten().flat_map(parts).chain(self.huge.spans())
+    }
+
     pub(super) fn mapped(&self) -> usize {
-        self.regions[..self.count].iter().flatten().count() * REGION
-            + self.huge.spans().map(|(_, len)| len).sum::<usize>()
+        self.mappings().map(|(_, len)| len).sum()
     }
 
     /// The lowest run of `len` slices: first fit keeps the heap dense at its start.
@@ -168,10 +175,10 @@ impl Reservoir {
     /// Takes a region that is wholly free out of the books.
     pub(super) fn remove_region(&mut self, region: Region) {
         let space = self.space(region);
-        let (number, dirty) = (space.number, space.dirty.count(0..SLICES));
+        let (number, free, dirty) = (space.number, space.free_count, space.dirty.count(0..SLICES));
         self.change_dirty(0, dirty * SLICE);
         self.regions[number] = None;
-        self.free_slices -= SLICES - HEADER_SLICES;
+        self.free_slices -= free;
         self.first_gap = self.first_gap.min(number);
     }
 
@@ -285,11 +292,7 @@ pub(crate) unsafe fn resize(extent: Extent, bytes: usize) -> bool {
 /// Allows transparent huge pages from now on, or forbids them. Those that exist stay until they are freed.
 pub(crate) fn allow_huge_pages(allowed: bool) {
     if dense::ALLOWED.swap(allowed, Relaxed) && !allowed {
-        let mut reservoir = RESERVOIR.lock();
-        for number in 0..reservoir.count {
-            reservoir.regions[number].inspect(|&region| dense::shrink(region, reservoir.space(region)));
-        }
-        reservoir.huge.spans().for_each(|(start, len)| dense::advise(start, len, false));
+        RESERVOIR.lock().mappings().for_each(|(start, len)| dense::advise(start, len, false));
     }
 }
 
@@ -349,6 +352,7 @@ pub(crate) fn survey(mut visit: impl FnMut(InUse)) -> Result<(), &'static str> {
         found_dirty += space.dirty.count(0..SLICES) * SLICE;
         let mut unused = space.free.clone();
         unused.insert(space.leaving.clone());
+        unused.insert_from(&space.holes, 0..SLICES);
         let mut slice = unused.next(HEADER_SLICES, SLICES, false);
         while slice < SLICES {
             // SAFETY: extents tile the slices in use, so one starts here.

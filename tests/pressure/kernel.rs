@@ -173,6 +173,29 @@ fn caches_give_way_when_the_system_refuses() {
 
 #[cfg(not(granule_plain_os))]
 #[test]
+fn survivors_in_every_region_do_not_keep_its_address_space() {
+    Process::new().rlimit(libc::RLIMIT_AS, 512 * MIB).env("MALLOC_ARENA_MAX", "1").run(|| {
+        instance().set_target(2048 * MIB).unwrap();
+        let (cache, mut survivors) = (instance().cache("rows").open().unwrap(), Vec::new());
+        for step in 0..36 {
+            request(&cache, step * 5000..(step + 1) * 5000, 2000);
+            survivors.push(vec![step as u8; 100_000]);
+        }
+        let long = std::hint::black_box(vec![1u8; 200 * MIB]);
+        assert!(cache.used() > 32 * MIB, "{cache:?}");
+        assert!(survivors.iter().enumerate().all(|(step, block)| block.iter().all(|&byte| byte == step as u8)));
+        instance().verify().unwrap();
+
+        // The long block may lie between the parts of regions, which now go back to the system.
+        drop((cache, survivors));
+        instance().trim();
+        assert!(long.iter().step_by(4096).all(|&byte| byte == 1));
+        instance().verify().unwrap();
+    });
+}
+
+#[cfg(not(granule_plain_os))]
+#[test]
 fn a_request_that_cannot_fit_beside_what_is_held_evicts_nothing() {
     Process::new().rlimit(libc::RLIMIT_AS, 1024 * MIB).env("MALLOC_ARENA_MAX", "1").run(|| {
         instance().set_target(2048 * MIB).unwrap();
