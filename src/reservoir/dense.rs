@@ -66,6 +66,13 @@ impl Density {
         self.trust != 0 && ALLOWED.load(Relaxed)
     }
 
+    /// Whether the program's own faults should bring in the memory at `address`, in a heap of `used` bytes. They show what
+    /// is filled, and they keep a small heap small.
+    pub(super) fn is_watching(&self, address: NonNull<u8>, used: usize) -> bool {
+        let holds = |probe: NonNull<u8>| address.addr().get().wrapping_sub(probe.addr().get()) < HUGE_PAGE;
+        used < SMALL_HEAP || (ALLOWED.load(Relaxed) && self.probes.into_iter().flatten().any(holds))
+    }
+
     /// Whether the next chunk of a heap of `used` bytes should be a huge page. `unseen` is the memory that is
     /// being claimed, which the program has had no chance to touch.
     fn trusts(&mut self, used: usize, unseen: Range<NonNull<u8>>) -> bool {

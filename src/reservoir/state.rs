@@ -99,7 +99,7 @@ pub(crate) struct Claimed<T> {
     pub(crate) memory: T,
     /// It reads as zeros from this offset on.
     pub(crate) zero_from: usize,
-    /// Whether none of it is resident, and it has small pages.
+    /// Whether none of it is resident and it has small pages, so that one system call may save several faults.
     pub(crate) is_cold: bool,
 }
 
@@ -225,7 +225,9 @@ impl Reservoir {
         let zero_from = space.zero.previous(range.end, false).saturating_sub(range.start) * SLICE;
         let is_dirty = space.dirty.count(range.clone()) == range.len();
         let huge = if is_dirty { 0..0 } else { self.density.grow((region, space), range.clone(), fill, self.used) };
-        let is_cold = self.remove(region, range.clone()) == 0 && huge.is_empty();
+        let is_cold = self.remove(region, range.clone()) == 0
+            && huge.is_empty()
+            && !self.density.is_watching(region.address(range.start), self.used);
         if !huge.is_empty() {
             self.soil(region, huge);
         }

@@ -11,6 +11,7 @@ mod table;
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::process::{Command, ExitCode, Stdio};
 use std::{env, fs};
 
@@ -61,14 +62,14 @@ fn prepare_inputs() -> Result<()> {
 }
 
 /// Runs each workload on all the contenders back to back, so that they meet the same machine.
-/// The one that goes first rotates.
+/// The order differs from round to round, because a run is slower after one that has used much memory.
 fn measure(options: &Options, profile: &str, samples: &mut Samples) -> Result<()> {
     for round in 1..=options.rounds {
         eprintln!("{profile}: round {round} of {}", options.rounds);
         for (index, job) in options.jobs.iter().enumerate() {
             let mut order: Vec<_> = options.contenders.iter().collect();
             let done = samples.of(profile, job.name, &order[0].name).len();
-            order.rotate_left((done + index) % options.contenders.len());
+            order.sort_by_key(|it| BuildHasherDefault::<DefaultHasher>::new().hash_one((done, index, &it.name)));
             for contender in order {
                 let line = output(contender.command(profile, &[])?.arg(job.name))?;
                 samples.add(&format!("{profile} {} {} {line}", job.name, contender.name))?;
