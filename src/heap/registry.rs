@@ -20,6 +20,9 @@ use crate::sync::{RawGuard, RawLock, global, heavy_fence};
 const WARM_MAX: usize = 8;
 /// The most heaps that a [`Sweep::Brief`] visits.
 const BRIEF_VISITS: usize = 64;
+/// A crowd of more than that which is starting up is swept at each of this many threads. Most of those work for a moment and then park, and
+/// the next ones can use what they have left in their bins.
+const THREADS_PER_SWEEP: usize = 4;
 
 pub(super) struct Registry {
     running: RecordLink,
@@ -95,7 +98,11 @@ pub(crate) enum Sweep {
 
 /// Returns cached blocks to their pages, so that empty pages can serve something else.
 pub(crate) fn sweep(how: Sweep) {
-    lock().sweep(how);
+    // Threads that queued for a brief sweep would each hold what they have just allocated, and the heap would grow.
+    let registry = if how == Sweep::Brief { REGISTRY.try_lock() } else { Some(lock()) };
+    if let Some(mut registry) = registry {
+        registry.sweep(how);
+    }
 }
 
 impl Registry {
@@ -148,6 +155,9 @@ impl Registry {
     /// Gives a new thread a heap, a shard and an account.
     pub(super) fn attach(&mut self) -> Option<(&'static HeapRecord, usize, Tag)> {
         let account = Account::open_thread(os::thread_id())?;
+        if self.warm.is_none() && threads() > BRIEF_VISITS && threads().is_multiple_of(THREADS_PER_SWEEP) {
+            self.sweep(Sweep::Brief);
+        }
         let record = self.take_warm().or_else(|| self.take_cold())?;
         if self.shards_max == 0 {
             self.shards_max = SHARDS.min(2 * os::cpus());
