@@ -4,6 +4,9 @@
 //! there, the kernel cannot tell how much of it was written. So the heap keeps a balance of *trust*: the bytes of
 //! unknown use that it may still put on huge pages. Without trust, the next *chunk* (the room of one huge page) gets
 //! small pages and serves as a *probe*. If the kernel later shows most of the probe as resident, trust is restored.
+//!
+//! A program may fill some of its blocks and leave others empty, so that a probe is filled by chance. A probe that falls
+//! short therefore leaves *doubt*, which filled probes must work off before they earn any trust.
 
 use std::ops::Range;
 use std::ptr::NonNull;
@@ -18,9 +21,11 @@ const CHUNK_SLICES: usize = HUGE_PAGE / SLICE;
 const FILLED: usize = HUGE_PAGE / 4 * 3;
 /// A heap that is smaller than this never pays for a huge page.
 const SMALL_HEAP: usize = 2 * HUGE_PAGE;
-/// A filled probe earns this much trust, or [`PROBE_TRUST_PART`] of the heap if that is more.
+/// A filled probe earns this much trust, or [`PROBE_TRUST_PART`] of the growth that probes have vouched for if that is more.
 const PROBE_TRUST: usize = 3 * HUGE_PAGE;
 const PROBE_TRUST_PART: usize = 8;
+/// What a wholly resident probe has beyond [`FILLED`] works off doubt. Twelve of those work off the most that there can be.
+const DOUBT_MAX: usize = 12 * (HUGE_PAGE - FILLED);
 /// Memory that is sure to be filled earns this part of its size in trust, up to [`SURE_TRUST_PART`] of the heap.
 const SURE_YIELD_PART: usize = 4;
 const SURE_TRUST_PART: usize = 32;
@@ -49,6 +54,12 @@ pub(super) fn advise(start: NonNull<u8>, len: usize, wanted: bool) {
 /// What the heap has learnt of the program's use of new memory. The reservoir's lock guards it.
 pub(super) struct Density {
     trust: usize,
+    /// The bytes by which probes fell short of [`FILLED`], less those by which later ones passed it.
+    doubt: usize,
+    /// The chunks of unknown use that got huge pages since a probe was last judged.
+    risked: usize,
+    /// The bytes of the filled probes and of the huge pages so far. Each probe that falls short halves it.
+    vouched: usize,
     /// The last two chunks that got small pages, newest first. They are never read, so they may be unmapped by now.
     probes: [Option<NonNull<u8>>; 2],
 }
@@ -58,7 +69,7 @@ unsafe impl Send for Density {}
 
 impl Density {
     pub(super) const fn new() -> Self {
-        Self { trust: 0, probes: [None; 2] }
+        Self { trust: 0, doubt: 0, risked: 0, vouched: 0, probes: [None; 2] }
     }
 
     /// Whether a huge page needs no further look at a probe.
@@ -86,10 +97,27 @@ impl Density {
             };
             if let Some(probe) = self.probes.into_iter().flatten().find(seen) {
                 self.probes = self.probes.map(|other| other.filter(|other| !seen(other)));
-                self.trust = if is_filled(probe) { PROBE_TRUST.max(used / PROBE_TRUST_PART) } else { 0 };
+                self.judge(os::resident_in(probe, HUGE_PAGE), used);
             }
         }
         self.trust != 0
+    }
+
+    /// Learns from a probe of which `resident` bytes were written, in a heap of `used` bytes.
+    fn judge(&mut self, resident: usize, used: usize) {
+        // The huge pages just before the probe were probably used as it was.
+        let chunks = 1 + std::mem::take(&mut self.risked);
+        self.vouched = self.vouched.min(used);
+        if resident < FILLED {
+            self.doubt = self.doubt.saturating_add((FILLED - resident).saturating_mul(chunks)).min(DOUBT_MAX);
+            self.vouched /= 2;
+            return;
+        }
+        self.doubt = self.doubt.saturating_sub(resident - FILLED);
+        self.vouched = self.vouched.saturating_add(HUGE_PAGE);
+        if self.doubt == 0 {
+            self.trust = PROBE_TRUST.max(self.vouched / PROBE_TRUST_PART);
+        }
     }
 
     /// Called before `range`, which is free and not all dirty, is claimed. Returns the chunks that it has given huge
@@ -126,8 +154,9 @@ impl Density {
     /// Accounts for a huge page. The claim that opens a chunk stands for all that follow in it, which is fair because
     /// its chance to be that claim is in proportion to its size.
     fn spend(&mut self, fill: Fill, used: usize) {
+        self.vouched = self.vouched.saturating_add(HUGE_PAGE);
         match fill {
-            Fill::Unknown => self.trust = self.trust.saturating_sub(HUGE_PAGE),
+            Fill::Unknown => (self.trust, self.risked) = (self.trust.saturating_sub(HUGE_PAGE), self.risked + 1),
             Fill::Sure if self.trust < HUGE_PAGE.max(used / SURE_TRUST_PART) => {
                 self.trust += HUGE_PAGE / SURE_YIELD_PART
             }

@@ -1,7 +1,8 @@
 //! Which huge blocks get transparent huge pages: those that the program is known to be filling.
 //!
 //! A new block may be a vector that is about to be filled, or a table that stays nearly empty. So it starts on small
-//! pages, and the background thread looks at it a few times. A block that takes over from a full one needs no look.
+//! pages, and the background thread looks at it a few times. A block that takes over from a full one needs no look:
+//! one that reuses its mapping, or that follows it in a series of new blocks which double.
 //!
 //! Advice always covers a whole block, because the kernel can only remap a range whose advice is the same throughout.
 
@@ -49,14 +50,10 @@ impl Span {
 }
 
 impl HugeBlocks {
-    /// Whether a new block of `len` bytes is twice as long as one in use that is filled, as when a hash table grows.
-    pub(super) fn has_full_half(&self, len: usize) -> bool {
+    /// A block in use that is half as long as a new one of `len` bytes, as a hash table's old block is when the table grows.
+    pub(super) fn half_of(&self, len: usize) -> Option<Span> {
         let is_half = |span: &Span| (len / 2).abs_diff(span.len) <= len / 64;
-        self.blocks()
-            .take(NEWEST)
-            .map(|huge| self.span_of(huge))
-            .find(is_half)
-            .is_some_and(|span| span.is_being_filled())
+        self.blocks().take(NEWEST).map(|huge| self.span_of(huge)).find(is_half)
     }
 }
 

@@ -5,6 +5,7 @@
 
 use std::alloc::Layout;
 
+use super::EXTENT_MAX;
 use super::huge_list::{HEADER, Huge, HugeHeader, Span};
 use super::region::SLICE;
 use super::state::{Claimed, RESERVOIR, Reservoir, Search};
@@ -128,7 +129,7 @@ impl Span {
         let start = os::map(len, align.max(os::HUGE_PAGE), os::Purpose::Block)?;
         let mut reservoir = RESERVOIR.lock();
         reservoir.lock_new(start, len);
-        let mut span = Self { start, len, lineage: reservoir.new_lineage(), aged: false, filled };
+        let mut span = Self { start, len, lineage: reservoir.new_lineage(), aged: false, filled, in_series: false };
         drop(reservoir);
         span.set_filled(filled);
         Some(span)
@@ -169,16 +170,18 @@ impl Huge {
         if zeroed && is_proven {
             reservoir.huge.overwritten = if overwrites { reservoir.huge.overwritten + 1 } else { 0 };
         }
+        let half = reservoir.huge.half_of(len);
+        let in_series = half.is_some() || len / 2 <= EXTENT_MAX;
         let filled = match zeroed {
             true => overwrites,
-            false => is_proven || reservoir.huge.has_full_half(len),
+            false => is_proven || half.is_some_and(|half| half.in_series && half.is_being_filled()),
         };
         drop(reservoir);
 
         let reused = spare.and_then(|spare| spare.prepare(len, filled, zeroed && !overwrites));
         let (span, written) = reused.or_else(|| Some((Span::map(len, align, filled)?, 0)))?;
         span.watch();
-        let memory = RESERVOIR.lock().enlist(span, offset, owner, bytes);
+        let memory = RESERVOIR.lock().enlist(Span { in_series, ..span }, offset, owner, bytes);
         Some(Claimed { memory, zero_from: written.saturating_sub(offset), is_cold: false })
     }
 
@@ -226,7 +229,7 @@ impl Huge {
             if fits { (len, owner, size.next_multiple_of(SLICE)) } else { (old_len, old_owner, old_bytes) };
         let rest = span.split_off(len);
         let unkept = reservoir.keep_spare(Span { aged: false, ..rest });
-        let huge = reservoir.enlist(span, offset, owner, bytes);
+        let huge = reservoir.enlist(Span { in_series: false, ..span }, offset, owner, bytes);
         drop(reservoir);
         unmap(unkept);
         fits.then_some(huge)

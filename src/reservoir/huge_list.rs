@@ -16,6 +16,8 @@ pub(super) struct Span {
     pub(super) aged: bool,
     /// Whether the program is known to fill it. It then has huge pages, if those are allowed.
     pub(super) filled: bool,
+    /// Whether its block may be one of a series in which each is twice as long as the last.
+    pub(super) in_series: bool,
 }
 
 impl Span {

@@ -8,7 +8,7 @@ use granule::{Config, KIB, MIB};
 
 use crate::common::kernel::{self, Baseline};
 use crate::common::pile::{Pile, Shape};
-use crate::common::{Process, TUNED, assert_at_most, isolated, within};
+use crate::common::{Process, Rng, TUNED, assert_at_most, isolated, within};
 
 const PAGE: usize = 4 * KIB;
 
@@ -86,6 +86,80 @@ fn buffers_that_are_barely_written_cost_what_is_written() {
             }
         });
     }
+}
+
+/// Runs `work`, which keeps what it allocates and returns the bytes of the pages that it wrote to.
+fn assert_costs_what_is_written(what: std::fmt::Arguments<'_>, work: impl FnOnce(&mut Vec<Vec<u8>>) -> usize) {
+    let (baseline, mut kept) = (Baseline::now(), Vec::new());
+    let written = work(&mut kept);
+    black_box(&kept);
+    if has_usual_pages() {
+        assert_at_most(baseline.peak(), written * 5 / 4 + 8 * MIB, what);
+    }
+}
+
+/// Keeps a buffer that has `len` bytes written. Returns the bytes of the pages that those take.
+fn keep(kept: &mut Vec<Vec<u8>>, capacity: usize, len: usize) -> usize {
+    kept.push(Vec::with_capacity(capacity));
+    kept.last_mut().unwrap().resize(len, 7);
+    if capacity < PAGE { capacity + size_of::<Vec<u8>>() } else { len.next_multiple_of(PAGE) }
+}
+
+#[test]
+fn bursts_of_filled_memory_do_not_vouch_for_the_idle_buffers_between_them() {
+    for (rounds, filled, buffers) in [(40, 2 * MIB, 100), (20, 8 * MIB, 200), (12, 16 * MIB, 32), (6, 40 * MIB, 200)] {
+        isolated(|| {
+            let what = format_args!("{rounds} rounds of {filled} bytes and {buffers} buffers");
+            assert_costs_what_is_written(what, |kept| {
+                let round = |_| {
+                    (0..filled / KIB).map(|_| keep(kept, KIB, KIB)).sum::<usize>()
+                        + (0..buffers).map(|_| keep(kept, 256 * KIB, 200)).sum::<usize>()
+                };
+                (0..rounds).map(round).sum()
+            });
+        });
+    }
+}
+
+#[test]
+fn buffers_that_are_filled_by_chance_do_not_vouch_for_the_others() {
+    for (count, capacity, percent) in [(400, 2 * MIB, 20), (800, MIB, 30), (300, 2 * MIB, 50), (100, 8 * MIB, 25)] {
+        isolated(|| {
+            assert_costs_what_is_written(format_args!("{percent}% of {count} buffers of {capacity} bytes"), |kept| {
+                let mut rng = Rng::new(1);
+                (0..count).map(|_| keep(kept, capacity, if rng.below(100) < percent { capacity } else { 200 })).sum()
+            });
+        });
+    }
+}
+
+#[test]
+fn a_filled_vector_does_not_vouch_for_a_block_that_happens_to_be_twice_as_long() {
+    for grows in [false, true] {
+        isolated(|| {
+            assert_costs_what_is_written(format_args!("a table beside a vector (grown: {grows})"), |kept| {
+                keep(kept, if grows { MIB } else { 64 * MIB }, MIB);
+                (1..=64).for_each(|step| kept[0].resize(step * MIB, 1));
+                keep(kept, 128 * MIB, 0);
+                for part in kept[1].spare_capacity_mut().chunks_mut(MIB) {
+                    part[0].write(1);
+                }
+                64 * MIB + 128 * PAGE
+            });
+        });
+    }
+}
+
+#[test]
+fn a_table_that_keeps_doubling_asks_for_them_at_once() {
+    Process::new().env("GRANULE_BACKGROUND", "off").run(|| {
+        let mut table = HashMap::new();
+        for key in 0..2_000_000u64 {
+            table.insert(key, key);
+        }
+        let advised = kernel::advised_huge();
+        assert!(advised >= 16 * table.capacity() || !are_offered(), "{advised} bytes");
+    });
 }
 
 #[test]
