@@ -55,8 +55,9 @@ impl Instance {
         self.change(|| changes, true)
     }
 
-    /// The parameters in effect: those that were set, and also the target, the tuning mode and the other defaults that
-    /// are plain values. The result prints as a parameter file.
+    /// The parameters in effect: those that were set, and also the defaults of `memory_target`, `tuning`,
+    /// `tuning_interval`, `advice`, `open_cursors`, `block_size` and `work_area_policy`. The result prints as a
+    /// parameter file.
     ///
     /// ```
     /// let memory = granule::instance();

@@ -13,8 +13,10 @@ use crate::sizing::Sizes;
 
 /// What an index and the ghosts take for each node, midway between two of their resizes.
 const TABLES_COST: usize = 13 + 5;
-/// A node and its block's tag, and the tables.
-pub(crate) const ENTRY_COST: usize = size_of::<Node>() + size_of::<u64>() + TABLES_COST;
+/// What a small block is rounded up by, on average.
+const ROUNDING_COST: usize = 8;
+/// A node, its block's rounding, and the tables.
+pub(crate) const ENTRY_COST: usize = size_of::<Node>() + ROUNDING_COST + TABLES_COST;
 /// A node, a key, a redo number and the block's address, and the tables.
 pub(crate) const BUFFER_COST: usize = size_of::<Node>() + size_of::<[u64; 3]>() + TABLES_COST;
 

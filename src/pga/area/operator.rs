@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use allocator_api2::vec::Vec;
 
 use super::{WorkArea, explain};
-use crate::budget::{Headroom, Mode, Refusal, Tag};
+use crate::budget::{Headroom, Mode, Refusal};
 use crate::error::{Error, ErrorKind, with_reserve};
 use crate::heap::Payer;
 use crate::pga::grants::{Appetite, LEAST_BOUND};
@@ -21,8 +21,8 @@ const CLASSES_PER_DOUBLING: usize = 4;
 const LEAST_BUFFER: usize = 256;
 /// A record may take this part of an area.
 const RECORD_PART: usize = 3;
-/// The owner's tag, which stands before each small block.
-const TAG: usize = size_of::<Tag>();
+/// The finest size classes are this many bytes apart.
+const CLASS_STEP: usize = 16;
 
 /// A vector inside an area. It must grow only through [`WorkArea::make_room`], which can fail.
 pub(in crate::pga) type AreaVec<T = u8> = Vec<T, WorkArea>;
@@ -45,12 +45,12 @@ pub(in crate::pga) fn append(buffer: &mut AreaVec, bytes: &[u8]) {
 
 /// The most that a block of `bytes` is charged.
 pub(in crate::pga) fn charged(bytes: usize) -> usize {
-    bytes.saturating_add((bytes / CLASSES_PER_DOUBLING).min(SLICE) + 2 * TAG)
+    bytes.saturating_add((bytes / CLASSES_PER_DOUBLING).min(SLICE) + CLASS_STEP)
 }
 
-/// A buffer's size: a power of two up to `bytes`, less the tag that would put it in the next class.
+/// A buffer's size: a power of two up to `bytes`, which the heap does not round up.
 pub(in crate::pga) fn fitted(bytes: usize) -> usize {
-    (1 << bytes.max(LEAST_BUFFER).ilog2()) - TAG
+    1 << bytes.max(LEAST_BUFFER).ilog2()
 }
 
 impl WorkArea {
