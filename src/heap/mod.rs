@@ -64,6 +64,6 @@ pub(crate) use registry::{thread_cost, threads};
 pub use scope::outside;
 pub(crate) use scope::{RecordLock, bookkeeping, current, error, explain};
 pub(crate) use small::{alloc, alloc_zeroed, dealloc, realloc};
-pub(crate) use start::{startup, without_fork};
+pub(crate) use start::startup;
 pub(crate) use supply::{flush, flush_own, trim};
 pub(crate) use upcalls::{Upcalls, connect};

@@ -5,7 +5,6 @@ use std::sync::OnceLock;
 use super::{background, checks, registry};
 use crate::budget::{self, Account};
 use crate::config::{Startup, Value, default_target};
-use crate::os::lock::RawLock;
 use crate::{os, reservoir};
 
 /// Applies the environment's settings on the first call, and returns them.
@@ -34,21 +33,10 @@ fn apply(startup: &Startup) {
     os::at_fork(before_fork, after_fork, after_fork_in_child);
 }
 
-/// Held by work that a `fork` must not interrupt.
-static UNFORKED: RawLock<()> = RawLock::new(());
-
-/// Runs `work` while a `fork` has to wait, so that no child finds a lock held that `work` takes. It may allocate, but
-/// must neither schedule an errand nor run a user's code.
-pub(crate) fn without_fork<R>(work: impl FnOnce() -> R) -> R {
-    let _held = UNFORKED.lock();
-    work()
-}
-
 /// Takes or gives up every lock of the allocator, in the order in which they nest.
 unsafe fn hold_for_fork(held: bool) {
     // SAFETY: the caller pairs the calls.
     unsafe {
-        UNFORKED.hold_for_fork(held);
         checks::hold_for_fork(held);
         registry::hold_for_fork(held);
         reservoir::hold_for_fork(held);

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::donors::{self, DonorQueue, Reclaim};
 use super::seats::{Wish, seats};
 use super::worth::Worth;
-use super::{ceiling, dropping, errands, kernel, patience, rounds};
+use super::{ceiling, dropping, errands, forks, kernel, patience, rounds};
 use crate::budget::alert::{self, Debt};
 use crate::budget::{self, Account, AccountSlot, Refusal, Tag};
 use crate::error::{contained, with_reserve};
@@ -58,10 +58,14 @@ fn background_turn() -> Option<Instant> {
         COMPETING.store(false, Relaxed);
         kernel::follow_again();
     }
-
-    let run_errand = || _ = errands::run_one();
-    contained(|| with_reserve(|| rounds::run(false, run_errand)));
-    errands::run_one()
+    let between = || {
+        forks::let_pass();
+        errands::run_one();
+    };
+    forks::keep_out_of(|| {
+        contained(|| with_reserve(|| rounds::run(false, between)));
+        errands::run_one()
+    })
 }
 
 /// Whether the background thread runs, after starting it if the allocator may.

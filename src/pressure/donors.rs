@@ -22,7 +22,7 @@ pub(crate) trait Reclaim: Send + Sync {
     /// About how many bytes it could give back now. This runs no user's code.
     fn reclaimable(&self) -> usize;
 
-    /// Whether it may have anything to give back. This takes no lock that a forked child could find held.
+    /// Whether it may have anything to give back. This waits for no lock that a forked child could find held.
     fn has_stock(&self) -> bool {
         self.reclaimable() != 0
     }

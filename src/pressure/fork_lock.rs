@@ -20,16 +20,20 @@ macro_rules! fork_lock {
             static LOCK: $crate::os::lock::RawLock<$type> = $crate::os::lock::RawLock::new($value);
             static REGISTERED: std::sync::atomic::AtomicBool = std::sync::atomic::AtomicBool::new(false);
             extern "C" fn before_fork() {
+                super::forks::begin();
                 // SAFETY: taking the lock needs no earlier call.
                 unsafe { LOCK.hold_for_fork(true) }
             }
-            extern "C" fn after_fork() {
+            extern "C" fn after_fork<const IN_CHILD: bool>() {
                 // SAFETY: the C library calls this after `before_fork`, on the same thread.
-                unsafe { LOCK.hold_for_fork(false) }
+                unsafe {
+                    LOCK.hold_for_fork(false);
+                    super::forks::end(IN_CHILD);
+                }
             }
             if !REGISTERED.swap(true, std::sync::atomic::Ordering::Relaxed) {
                 $crate::heap::startup();
-                $crate::os::at_fork(before_fork, after_fork, after_fork);
+                $crate::os::at_fork(before_fork, after_fork::<false>, after_fork::<true>);
             }
             LOCK.lock()
         }

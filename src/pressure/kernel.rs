@@ -120,7 +120,7 @@ fn schedule_look(pause: Duration) {
     });
 }
 
-/// An idle process runs this too, so it takes no lock that a forked child could find held.
+/// A forked child runs this even if it uses no cache, so it waits for no lock that another thread may have left held.
 fn poll() {
     look();
     let process = budget::process();

@@ -13,6 +13,7 @@
 //! | `seats`, `patience` | The threads that wait, and telling a stuck reclaimer from a slow one |
 //! | `dropping` | Where a user's values may be dropped |
 //! | `errands` | Work that is left to the background thread |
+//! | `forks`, `fork_lock` | Leaving no lock held in a forked child |
 //! | `donors`, `worth` | Who can give memory back, and how much use they have for it |
 
 mod calls;
@@ -21,6 +22,7 @@ mod donors;
 mod dropping;
 mod errands;
 mod fork_lock;
+mod forks;
 mod kernel;
 mod patience;
 mod rounds;

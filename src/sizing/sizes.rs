@@ -17,7 +17,7 @@ use super::table::{Cut, SizeTable, enforce};
 use crate::budget::effort::note_visits;
 use crate::budget::{Account, Tag};
 use crate::error::Error;
-use crate::heap::{RecordLock, without_fork};
+use crate::heap::RecordLock;
 use crate::pressure;
 use crate::pressure::{Reclaim, Worth};
 
@@ -148,8 +148,8 @@ impl Reclaim for Sizes {
 
     fn has_stock(&self) -> bool {
         let gauges = |table: &mut SizeTable| table.components.iter().map(|one| one.gauge.clone()).collect::<Vec<_>>();
-        // The lock's holder may be waiting for a `fork` to end, so this must not wait for it.
-        without_fork(|| self.table.try_with(gauges)).is_none_or(|gauges| gauges.iter().any(|gauge| gauge.has_stock()))
+        // In a forked child, a thread that is not there may hold the lock.
+        self.table.try_with(gauges).is_none_or(|gauges| gauges.iter().any(|gauge| gauge.has_stock()))
     }
 
     fn worth(&self) -> Worth {

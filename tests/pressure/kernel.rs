@@ -9,7 +9,7 @@ use granule::{MIB, Sorter, instance};
 use crate::common::host::Host;
 use crate::common::kernel::Baseline;
 use crate::common::{Process, TUNED, assert_at_most, isolated, within};
-use crate::{Blobs, full_cache, request, vectors};
+use crate::{full_cache, request, vectors};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -153,60 +153,6 @@ fn the_kernel_is_asked_often_only_near_the_target_and_never_with_nothing_to_give
     });
 }
 
-#[cfg(not(granule_plain_os))]
-#[test]
-fn caches_give_way_when_the_system_refuses() {
-    for piece in [200 * MIB, MIB, 3000] {
-        Process::new().rlimit(libc::RLIMIT_AS, 512 * MIB).env("MALLOC_ARENA_MAX", "1").run(|| {
-            instance().set_target(2048 * MIB).unwrap();
-            let cache = instance().cache("rows").open().unwrap();
-            request(&cache, 0..300_000, 2000);
-            assert!(cache.used() > 256 * MIB, "{cache:?}");
-            assert!(Vec::<u8>::new().try_reserve(4096 * MIB).is_err());
-            assert!(cache.used() > 256 * MIB, "a hopeless request has evicted: {cache:?}");
-
-            std::hint::black_box((0..200 * MIB / piece).map(|_| vec![1u8; piece]).collect::<Vec<_>>());
-            assert!(cache.used() > 32 * MIB, "{cache:?}");
-        });
-    }
-}
-
-#[cfg(not(granule_plain_os))]
-#[test]
-fn survivors_in_every_region_do_not_keep_its_address_space() {
-    Process::new().rlimit(libc::RLIMIT_AS, 512 * MIB).env("MALLOC_ARENA_MAX", "1").run(|| {
-        instance().set_target(2048 * MIB).unwrap();
-        let (cache, mut survivors) = (instance().cache("rows").open().unwrap(), Vec::new());
-        for step in 0..36 {
-            request(&cache, step * 5000..(step + 1) * 5000, 2000);
-            survivors.push(vec![step as u8; 100_000]);
-        }
-        let long = std::hint::black_box(vec![1u8; 200 * MIB]);
-        assert!(cache.used() > 32 * MIB, "{cache:?}");
-        assert!(survivors.iter().enumerate().all(|(step, block)| block.iter().all(|&byte| byte == step as u8)));
-        instance().verify().unwrap();
-
-        // The long block may lie between the parts of regions, which now go back to the system.
-        drop((cache, survivors));
-        instance().trim();
-        assert!(long.iter().step_by(4096).all(|&byte| byte == 1));
-        instance().verify().unwrap();
-    });
-}
-
-#[cfg(not(granule_plain_os))]
-#[test]
-fn a_request_that_cannot_fit_beside_what_is_held_evicts_nothing() {
-    Process::new().rlimit(libc::RLIMIT_AS, 1024 * MIB).env("MALLOC_ARENA_MAX", "1").run(|| {
-        instance().set_target(2048 * MIB).unwrap();
-        let _held = std::hint::black_box(Vec::<u8>::with_capacity(500 * MIB));
-        let cache = instance().cache("rows").open().unwrap();
-        request(&cache, 0..30_000, 2000);
-        assert!(Vec::<u8>::new().try_reserve(700 * MIB).is_err());
-        assert_eq!(cache.len(), 30_000);
-    });
-}
-
 #[test]
 fn an_idle_process_whose_entries_are_all_pinned_does_not_search_them_again_and_again() {
     fn cpu_time() -> Duration {
@@ -228,28 +174,5 @@ fn an_idle_process_whose_entries_are_all_pinned_does_not_search_them_again_and_a
         assert!(within(PATIENCE, rests));
         drop(pins);
         assert!(within(PATIENCE, || cache.len() < 1000), "{cache:?}");
-    });
-}
-
-#[test]
-fn a_child_that_was_forked_during_a_look_at_the_kernel_can_use_caches() {
-    isolated(|| {
-        instance().set_target(32 * MIB).unwrap();
-        let caches: Vec<Blobs> = (0..2000).map(|_| instance().cache("rows").open().unwrap()).collect();
-        caches.iter().for_each(|cache| request(cache, 0..2, 2000));
-        // The process is near its target, so the looks are frequent, but nothing has to give way.
-        instance().set_target(instance().used() + instance().report().heap.unaccounted + 8 * MIB).unwrap();
-        for number in 0..300 {
-            std::thread::sleep(Duration::from_micros(number * 977 % 3000));
-            // SAFETY: the child uses only the crate, and then exits without running handlers.
-            unsafe {
-                let (child, mut status) = (libc::fork(), 0);
-                if child == 0 {
-                    libc::alarm(PATIENCE.as_secs() as u32);
-                    libc::_exit(instance().cache::<u8, u8>("new").open().is_err().into());
-                }
-                assert_eq!((libc::waitpid(child, &mut status, 0), status), (child, 0));
-            }
-        }
     });
 }

@@ -5,8 +5,11 @@
 mod common;
 
 mod donors;
+mod forks;
 mod kernel;
 mod pages;
+#[cfg(not(granule_plain_os))]
+mod refusals;
 mod waiting;
 
 use std::hint::black_box;

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::{Duration, Instant};
 
 use crate::error::Error;
-use crate::heap::{self, RecordLock};
+use crate::heap::RecordLock;
 use crate::os::Origin;
 use crate::pga::stats::{TempFolderStats, TempStats};
 use crate::pressure;
@@ -101,7 +101,7 @@ impl SpillSpace {
             };
             if !temp.may_lock() {
                 temp.trimmer.store(NOBODY, SeqCst);
-            } else if heap::without_fork(|| temp.space.with(step)) {
+            } else if temp.space.with(step) {
                 // Relief and the other errands get their turns between the steps.
                 temp.schedule_trim(Duration::ZERO);
             }
