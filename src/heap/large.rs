@@ -40,7 +40,8 @@ fn bytes_for(layout: Layout) -> Result<usize, Refusal> {
     (layout.size() <= ABSURD).then(|| layout.size().next_multiple_of(SLICE)).ok_or(Refusal::system(layout.size()))
 }
 
-fn account_of(local: &Local, payer: Payer) -> Tag {
+/// Who is charged for a large block of this payer.
+pub(super) fn account_of(local: &Local, payer: Payer) -> Tag {
     local.heap();
     if payer.tag == Tag::NONE { local.thread.get() } else { payer.tag }
 }
@@ -68,6 +69,9 @@ impl Large {
         }
         let claimed = match spare {
             Some(extent) => Ok(Claimed { memory: Self::Extent(extent), zero_from: bytes, is_cold: false }),
+            None if is_huge(layout) => {
+                supply::vet(bytes, layout.align()).and_then(|()| supply::obtain(local, bytes, Need::LargeBlock, claim))
+            }
             None => supply::obtain(local, bytes, Need::LargeBlock, claim),
         };
         let Claimed { memory, zero_from, .. } = claimed.inspect_err(|_| {
@@ -112,6 +116,10 @@ impl Large {
         let tag = if bytes <= old_bytes { old_tag } else { tag };
         let (growth, kept) = (bytes.saturating_sub(old_bytes), if tag == old_tag { old_bytes.min(bytes) } else { 0 });
         let (due, hard) = (bytes - kept, payer.mode == Mode::Hard);
+        // A request that the owner's limit is about to refuse makes no room.
+        if growth != 0 && is_huge(new) && !(hard && budget::room(tag) < due) {
+            supply::vet(growth, 0)?;
+        }
         if due != 0 && hard {
             local.pay(tag, due, Mode::Hard)?;
         }

@@ -6,13 +6,14 @@ use super::class::Class;
 use super::depot::{self, Surplus, Taker};
 use super::local::{Local, local};
 use super::registry::{self, Sweep};
+use super::start::startup;
 use super::{checks, upcalls};
 use crate::budget::{self, Need, Refusal, Tag};
-use crate::os;
 use crate::reservoir::{self, Fill, Mark, SLICE, Search};
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::global;
+use crate::{config, os};
 
 /// The heap is swept each time that it has grown by this part, or by [`SWEEP_STEP`] if that is more.
 const GROWTH_PART: usize = 32;
@@ -129,29 +130,55 @@ fn grow<T>(local: &Local, bytes: usize, need: Need, claim: &impl Fn(Search) -> O
     Ok(claimed)
 }
 
-/// The system has refused. This returns all free memory, and then has the caches give way for as long as they can.
+/// The system has refused bytes that were admitted.
 ///
-/// The bytes are not charged meanwhile, or the caches would give way for the target even if the request is hopeless.
+/// They are not charged between the attempts, or the caches would give way for the target even if the request is hopeless.
 #[cold]
 fn insist<T>(bytes: usize, need: Need, claim: &impl Fn(Search) -> Option<T>) -> Result<T, Refusal> {
-    let (mut hopeful, mut first) = (true, true);
-    loop {
-        budget::discharge(bytes);
-        if !hopeful {
-            return Err(Refusal::system(bytes));
+    budget::discharge(bytes);
+    // Only a block with a mapping of its own has no use for free memory inside the regions.
+    retry(bytes, bytes > reservoir::EXTENT_MAX, || {
+        admit(bytes, need)?;
+        let claimed = claim(Search::Any);
+        if claimed.is_none() {
+            budget::discharge(bytes);
         }
-        let has_made_room = !first && upcalls::wait_for_room(Refusal::system(bytes));
-        hopeful = std::mem::take(&mut first) || has_made_room;
+        Ok(claimed)
+    })
+}
+
+/// Repeats an `attempt` to get `bytes` from the system, each time after a costlier way to make room. It returns all free
+/// memory, then `unmaps` the free parts of the regions, and then has the caches give way for as long as they can.
+fn retry<T>(bytes: usize, unmaps: bool, attempt: impl Fn() -> Result<Option<T>, Refusal>) -> Result<T, Refusal> {
+    let attempt_after_trim = |unmaps: bool| {
         trim();
-        // Only a block with a mapping of its own has no use for free memory inside the regions.
-        if has_made_room && bytes > reservoir::EXTENT_MAX {
+        if unmaps {
             reservoir::unmap_free_memory();
         }
-        admit(bytes, need)?;
-        if let Some(claimed) = claim(Search::Any) {
-            return Ok(claimed);
-        }
+        attempt().transpose()
+    };
+    let could_fit = budget::process().total().saturating_add(bytes) <= config::available(&startup().memory).0;
+    let mut outcome = attempt_after_trim(false).or_else(|| (unmaps && could_fit).then(|| attempt_after_trim(true))?);
+    while outcome.is_none() && upcalls::wait_for_room(Refusal::system(bytes)) {
+        outcome = attempt_after_trim(unmaps);
     }
+    outcome.unwrap_or(Err(Refusal::system(bytes)))
+}
+
+/// Finds out, before anyone is charged, whether a huge block can have `bytes` more, with `padding` for its alignment.
+///
+/// Other threads act on a charge at once. So a request that the system goes on to refuse, such as one for a corrupt
+/// length, would otherwise empty the caches.
+pub(super) fn vet(bytes: usize, padding: usize) -> Result<(), Refusal> {
+    let (process, span) = (budget::process(), bytes.saturating_add(padding));
+    if bytes > process.limit() {
+        return admit(bytes, Need::LargeBlock).map(|()| budget::discharge(bytes));
+    }
+    let is_modest = process.total().saturating_add(span) <= process.wake_line();
+    if (is_modest && startup().memory.address_limit.is_none()) || reservoir::can_map(span) {
+        return Ok(());
+    }
+    retry(span, true, || Ok(reservoir::can_map(span).then_some(()))).map_err(|refusal| refusal.of(bytes))
 }
 
 /// Returns the cached blocks of this thread alone.

@@ -120,6 +120,14 @@ fn remap(span: Span, len: usize, may_move: bool) -> Option<Span> {
     Some(Span { start, len, lineage, aged: false, ..span })
 }
 
+/// Whether the system would map `len` bytes more. A system without cheap mappings is not asked.
+pub(crate) fn can_map(len: usize) -> bool {
+    let Some(len) = span_len(0, len) else { return false };
+    // SAFETY: the mapping was just made, and nobody has seen it.
+    let give_back = |start| unsafe { os::unmap(start, len) };
+    !os::MAPPINGS_SPLIT || os::map(len, os::page_size(), os::Purpose::Block).map(give_back).is_some()
+}
+
 fn span_len(offset: usize, size: usize) -> Option<usize> {
     offset.checked_add(size)?.checked_next_multiple_of(os::page_size())
 }

@@ -15,6 +15,7 @@ mod state;
 
 pub(crate) use dense::Fill;
 pub(crate) use filling::{look_at_huge_blocks, wants_look};
+pub(crate) use huge::can_map;
 pub(crate) use huge_list::Huge;
 pub(crate) use locking::{forget_lock, lock_memory, lock_warning, lock_was_lost};
 pub(crate) use region::{Extent, Mark, REGION, SLICE, growth_order, label_of};
