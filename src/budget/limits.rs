@@ -57,6 +57,7 @@ impl Ledger {
         let fits = self.fits_after_spills(bound, 0);
         if bound.excess(0) != 0 {
             bound.set_overdrawn(true);
+            self.freeze_balances(bound);
         }
         fits
     }
@@ -116,6 +117,9 @@ impl Ledger {
         if due {
             self.postpone_review(bound, if stops { 0 } else { bytes });
             self.warn_areas(bound);
+            if mode == Mode::Soft {
+                self.freeze_balances(bound);
+            }
         }
         let (cause, ends_largest) = (Refusal::at(bound, bytes), matches!(kind, Kind::Instance | Kind::Aggregate));
         let is_news = match mode {

@@ -4,7 +4,7 @@
 //! behind all that are awake. So a search for balances passes an idle account once, however often a limit is met.
 
 use super::ledger::Ledger;
-use super::slot::AccountSlot;
+use super::slot::{AccountSlot, Kind};
 use super::tag::DORMANT;
 use crate::sync::atomic::Ordering::Relaxed;
 
@@ -32,6 +32,14 @@ impl Ledger {
         let excess = bound.excess(bytes).saturating_sub(self.spillable(bound));
         self.call_in(bound, excess);
         bound.excess(bytes) <= self.spillable(bound)
+    }
+
+    /// Keeps hard requests from spending the balances under `bound`, which is past its limit or about to be.
+    pub(super) fn freeze_balances(&mut self, bound: &'static AccountSlot) {
+        // The aggregate limit refuses no request but those of the session that it ends.
+        if self.links(bound).kind != Kind::Aggregate {
+            self.walk_while(bound, is_awake, |_, node| node.set_overdrawn(true));
+        }
     }
 
     /// Calls in the balances under `bound`, unless they are few and less than `excess`.

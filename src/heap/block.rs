@@ -10,7 +10,7 @@ use super::local::{Local, local};
 use super::meter::Payer;
 use super::vacant::{BlockHome, Vacant};
 use super::{checks, large, upcalls};
-use crate::budget::{Refusal, Tag};
+use crate::budget::{Mode, Refusal, Tag};
 
 impl Payer {
     /// Allocates a block, whichever owner is entered. The layout must not be empty.
@@ -120,6 +120,21 @@ pub(super) unsafe fn free(local: &Local, block: NonNull<u8>, layout: Layout) {
     }
 }
 
+/// Who is charged for a block. It is `NONE` for a small plain one.
+///
+/// # Safety
+/// The caller must have a block of this layout.
+unsafe fn owner_of(block: NonNull<u8>, layout: Layout) -> Tag {
+    // SAFETY: the caller's promise, and the layout says whether the block is small.
+    unsafe {
+        match Class::of(layout).map(|class| (class, Label::of(block.as_ptr()))) {
+            Some((_, label)) if label.is_plain() => Tag::NONE,
+            Some((class, label)) => label.owner(block.as_ptr(), class),
+            None => Large::of(block, layout).owner_and_bytes().0,
+        }
+    }
+}
+
 /// Resizes a block, in place if it can. Unless it stays in its class, it passes to `payer`: a
 /// buffer that grows inside a session is that session's.
 ///
@@ -147,6 +162,10 @@ pub(super) unsafe fn resize(
         }
         checks::enrol(block, old);
         uncopied.inspect_err(|refusal| refusal.settle(payer.tag))?;
+        // An owner whose own block shrinks is at no fault, though it holds both blocks for a moment.
+        let account = if Class::of(old).is_some() { payer.tag } else { large::account_of(local, payer) };
+        let is_excused = new.size() < old.size() && payer.mode == Mode::Soft && owner_of(block, old) == account;
+        let payer = if is_excused { Payer { mode: Mode::Quiet, ..payer } } else { payer };
         let (moved, zero_from) = claim(local, new, false, payer)?;
         large::shed_unwritten(moved, old.size()..zero_from.min(new.size()));
         block.copy_to_nonoverlapping(moved, old.size().min(new.size()));

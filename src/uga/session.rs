@@ -191,7 +191,7 @@ impl Session {
 
     /// The bytes that the session holds: its live blocks, each rounded up to its size class. Each other thread that is
     /// inside the session, or that it is dedicated to, may add up to 32 KiB that it has charged in advance. A closed
-    /// session holds nothing.
+    /// session holds nothing but its open work areas.
     pub fn used(&self) -> usize {
         self.0.owner.used()
     }
@@ -234,7 +234,8 @@ impl Session {
     /// Closes the session for all of its handles, and drops its [`state`](Self::state).
     ///
     /// Whatever is still allocated stays valid, and counts in the instance until it is freed. The
-    /// handle refuses new blocks, and a tracked future fails at its next poll.
+    /// handle refuses new blocks, and a tracked future fails at its next poll. A work area that is still open goes on
+    /// working.
     ///
     /// ```
     /// let session = granule::instance().session("alice").open()?;

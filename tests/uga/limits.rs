@@ -1,7 +1,7 @@
 //! A session's limit, and the wider limits that end the largest session.
 
 use granule::allocator_api2::vec::Vec as VecIn;
-use granule::{Config, ErrorKind, Instance, MIB, Session, instance};
+use granule::{Config, ErrorKind, Instance, KIB, MIB, Session, instance};
 
 use crate::common::isolated;
 use crate::{bytes_in, open, tenant};
@@ -119,4 +119,40 @@ fn the_largest_is_ended_though_a_small_session_passes_the_limit() {
     let (large, small) = (open(&memory, "large"), open(&memory, "small"));
     let _blocks = (bytes_in(&large, 15 * MIB), bytes_in(&small, 2 * MIB));
     assert!(large.check().is_err() && small.check().is_ok());
+}
+
+#[test]
+fn shrinking_its_own_block_does_not_end_a_session_but_taking_over_another_does() {
+    for (limit, from, to) in
+        [(12 * MIB, 11 * MIB, 9 * MIB), (128 * KIB, 80 * KIB, 56 * KIB), (64 * KIB, 48 * KIB, 32 * KIB)]
+    {
+        let shrink = |block: &mut Vec<u8>| {
+            block.truncate(to);
+            block.shrink_to_fit();
+        };
+        let [owner, other] = [limit, to / 2].map(|limit| instance().session("").limit(limit).open().unwrap());
+        let mut block = owner.enter(|| vec![1u8; from]);
+        owner.enter(|| shrink(&mut block));
+        assert_eq!((owner.check().is_ok(), owner.used()), (true, to));
+
+        let mut foreign = vec![1u8; from];
+        other.enter(|| shrink(&mut foreign));
+        assert_eq!((other.check().is_ok(), other.used()), (false, to));
+    }
+}
+
+#[test]
+fn a_tenant_past_its_limit_refuses_what_its_sessions_had_prepaid() {
+    for lowers_the_limit in [true, false] {
+        let memory = Instance::new(Config::new().limit(64 * MIB)).unwrap();
+        let sessions = [(); 4].map(|()| memory.session("").open().unwrap());
+        let _held = sessions.each_ref().map(|session| reserve(session, 4 * MIB).unwrap());
+        sessions.iter().for_each(|session| drop(reserve(session, 240 * KIB).unwrap()));
+        let runaway = memory.session("runaway").open().unwrap();
+        let _excess = (!lowers_the_limit).then(|| runaway.enter(|| Vec::<u8>::with_capacity(56 * MIB)));
+        if lowers_the_limit {
+            memory.set_limit(MIB).unwrap();
+        }
+        assert!(sessions.iter().all(|session| reserve(session, KIB).is_none()), "{lowers_the_limit}");
+    }
 }
