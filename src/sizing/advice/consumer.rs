@@ -23,6 +23,8 @@ const SHORT_KEPT: f32 = 0.5;
 const LONG_KEPT: f32 = 0.875;
 /// A cache's long trend never shows more than this many times the requests of its short one.
 const FADED: f64 = 2.0;
+/// Nor does it show much more than this many times the misses at the cache's present size.
+const OUTLIVED: f64 = 16.0;
 /// The seconds that a miss, and a spilled byte, are taken to cost until one has been timed.
 const MISS_COST: f64 = 10e-6;
 const SPILL_COST: f64 = 1e-9;
@@ -65,7 +67,7 @@ impl Trends {
     /// The seconds in each step that misses would take at `size`, by the short and by the long trend.
     pub(crate) fn seconds(&self, size: usize) -> [f64; 2] {
         [(&self.short, SHORT_KEPT), (&self.long, LONG_KEPT)]
-            .map(|(curve, kept)| curve.misses(size) * f64::from(1.0 - kept) * self.cost)
+            .map(|(curve, kept)| (curve.misses(size) + curve.doubtful(size)) * f64::from(1.0 - kept) * self.cost)
     }
 }
 
@@ -205,6 +207,12 @@ impl Consumer {
         let [short, long] = trends.seconds(0);
         if steps != 0 && !self.is_work_areas() && long > FADED * short {
             trends.long.blend((FADED * short / long) as f32, &Curve::EMPTY, 0.0);
+        }
+        // Misses that stopped several steps ago belong to a load that is over, even if the cache is still in use.
+        let [short, long] = trends.seconds(self.size());
+        if steps != 0 && !self.is_work_areas() && long > OUTLIVED * short {
+            let kept = (OUTLIVED * short / long) as f32;
+            trends.long.blend(kept, &trends.short, (1.0 - kept) * (1.0 - SHORT_KEPT) / (1.0 - LONG_KEPT));
         }
         if let timed @ 1.. = read(timed) {
             let kept = if steps == 0 { 1.0 } else { f64::from(LONG_KEPT) };

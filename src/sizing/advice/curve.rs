@@ -4,6 +4,8 @@
 const PER_OCTAVE: usize = 8;
 const LEAST: u32 = 12;
 pub(super) const BINS: usize = 28 * PER_OCTAVE;
+/// Sampled distances are seldom too short by more than this part.
+const SCATTER_PART: usize = 4;
 
 /// The bin that holds a size, and the part of that bin which lies above it.
 pub(super) fn locate(size: u64) -> (usize, f32) {
@@ -28,10 +30,25 @@ pub(crate) struct Curve {
 impl Curve {
     pub(super) const EMPTY: Self = Self { bins: [0.0; BINS], base: 0.0 };
 
-    pub(crate) fn misses(&self, size: usize) -> f64 {
+    /// The requests that need more than `size`.
+    fn needy(&self, size: usize) -> f32 {
         let (bin, above) = locate(size as u64);
-        let needy = self.bins[bin] * above + self.bins[bin + 1..].iter().sum::<f32>();
-        f64::from(self.base + needy).max(0.0)
+        self.bins[bin] * above + self.bins[bin + 1..].iter().sum::<f32>()
+    }
+
+    pub(crate) fn misses(&self, size: usize) -> f64 {
+        f64::from(self.base + self.needy(size)).max(0.0)
+    }
+
+    /// The misses that the bins may have overlooked at `size`.
+    ///
+    /// A sample that has too few keys by chance makes every distance too short. A cache that almost fits then seems to
+    /// gain nothing from growing, and its misses land in the base. So some of the requests that only just fit are taken
+    /// to miss: enough to explain the base if the distances are spread evenly, and half at most.
+    pub(super) fn doubtful(&self, size: usize) -> f64 {
+        let just_fit = self.needy(size - size / SCATTER_PART) - self.needy(size);
+        let part = SCATTER_PART as f32 * self.base / self.needy(0).max(1.0);
+        f64::from(just_fit * part.clamp(0.0, 0.5))
     }
 
     /// Keeps a part of what it knows, and adds `fresh` times `weight`.
@@ -51,5 +68,14 @@ mod tests {
     fn bins_rise_with_size_and_cover_every_size() {
         assert_eq!([0, 4096, 4608, 8192, u64::MAX].map(|size| locate(size).0), [0, 0, 1, 8, BINS - 1]);
         assert_eq!(locate(4096 + 128).1, 0.75);
+    }
+
+    #[test]
+    fn misses_that_the_bins_do_not_explain_are_a_reason_to_grow_a_little() {
+        let (mut curve, size) = (Curve::EMPTY, 44 << 20);
+        curve.bins[locate(40 << 20).0] = 100.0;
+        assert_eq!(curve.doubtful(size), 0.0);
+        curve.base = 6.25;
+        assert_eq!([size, size / 2 * 3].map(|size| curve.doubtful(size)), [25.0, 0.0]);
     }
 }
