@@ -24,8 +24,12 @@ const SMALL_HEAP: usize = 2 * HUGE_PAGE;
 /// A filled probe earns this much trust, or [`PROBE_TRUST_PART`] of the growth that probes have vouched for if that is more.
 const PROBE_TRUST: usize = 3 * HUGE_PAGE;
 const PROBE_TRUST_PART: usize = 8;
-/// What a wholly resident probe has beyond [`FILLED`] works off doubt. Twelve of those work off the most that there can be.
-const DOUBT_MAX: usize = 12 * (HUGE_PAGE - FILLED);
+/// A filled probe works off this much doubt.
+const DOUBT_STEP: usize = HUGE_PAGE - FILLED;
+/// Each probe that falls short raises the bound on doubt by this much, up to [`DOUBT_MAX`]. So one vector that was
+/// reserved ahead costs little.
+const DOUBT_BOUND_STEP: usize = 2 * DOUBT_STEP;
+const DOUBT_MAX: usize = 12 * DOUBT_STEP;
 /// Memory that is sure to be filled earns this part of its size in trust, up to [`SURE_TRUST_PART`] of the heap.
 const SURE_YIELD_PART: usize = 4;
 const SURE_TRUST_PART: usize = 32;
@@ -54,8 +58,9 @@ pub(super) fn advise(start: NonNull<u8>, len: usize, wanted: bool) {
 /// What the heap has learnt of the program's use of new memory. The reservoir's lock guards it.
 pub(super) struct Density {
     trust: usize,
-    /// The bytes by which probes fell short of [`FILLED`], less those by which later ones passed it.
+    /// The bytes by which probes fell short of [`FILLED`], less what later ones have worked off.
     doubt: usize,
+    doubt_bound: usize,
     /// The chunks of unknown use that got huge pages since a probe was last judged.
     risked: usize,
     /// The bytes of the filled probes and of the huge pages so far. Each probe that falls short halves it.
@@ -69,7 +74,7 @@ unsafe impl Send for Density {}
 
 impl Density {
     pub(super) const fn new() -> Self {
-        Self { trust: 0, doubt: 0, risked: 0, vouched: 0, probes: [None; 2] }
+        Self { trust: 0, doubt: 0, doubt_bound: 0, risked: 0, vouched: 0, probes: [None; 2] }
     }
 
     /// Whether a huge page needs no further look at a probe.
@@ -109,11 +114,12 @@ impl Density {
         let chunks = 1 + std::mem::take(&mut self.risked);
         self.vouched = self.vouched.min(used);
         if resident < FILLED {
-            self.doubt = self.doubt.saturating_add((FILLED - resident).saturating_mul(chunks)).min(DOUBT_MAX);
+            self.doubt_bound = (self.doubt_bound + DOUBT_BOUND_STEP).min(DOUBT_MAX);
+            self.doubt = self.doubt.saturating_add((FILLED - resident).saturating_mul(chunks)).min(self.doubt_bound);
             self.vouched /= 2;
             return;
         }
-        self.doubt = self.doubt.saturating_sub(resident - FILLED);
+        self.doubt = self.doubt.saturating_sub(DOUBT_STEP);
         self.vouched = self.vouched.saturating_add(HUGE_PAGE);
         if self.doubt == 0 {
             self.trust = PROBE_TRUST.max(self.vouched / PROBE_TRUST_PART);
