@@ -89,28 +89,57 @@ pub(super) fn any_has_stock() -> bool {
     donors_of(Tag::PROCESS).iter().filter_map(Weak::upgrade).any(|donor| donor.has_stock())
 }
 
+/// A donor's place in a [`DonorQueue`]. The greatest is asked first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct DonorRank {
+    /// Its worth, or the queue's `level` if that is more.
+    tier: Reverse<Worth>,
+    offered: usize,
+    number: usize,
+    worth: Worth,
+}
+
 /// The donors of one account, with the one that has least use for its memory first, and of equals the largest.
+///
+/// Donors that are alike differ by a step of worth, because it is rounded and fades while a round goes on. They must still
+/// give in turn: their entries may share pages, which are freed only when all have given.
 pub(super) struct DonorQueue {
     donors: Vec<Weak<dyn Reclaim>>,
-    order: BinaryHeap<(Reverse<Worth>, usize, usize)>,
+    order: BinaryHeap<DonorRank>,
+    /// All that are worth no more than this count as equals.
+    level: Option<Worth>,
     /// What those in `order` could give.
     offered: u128,
 }
 
 impl DonorQueue {
     pub(super) fn of(account: Tag) -> Self {
-        let donors = donors_of(account);
-        let mut queue = Self { order: bookkeeping(|| BinaryHeap::with_capacity(donors.len())), donors, offered: 0 };
+        Self::among(donors_of(account))
+    }
+
+    fn among(donors: Vec<Weak<dyn Reclaim>>) -> Self {
+        let order = bookkeeping(|| BinaryHeap::with_capacity(donors.len()));
+        let mut queue = Self { order, donors, level: None, offered: 0 };
         (0..queue.donors.len()).for_each(|number| queue.rank(number));
+        queue.raise_level();
         queue
     }
 
     fn rank(&mut self, number: usize) {
-        let rank = |donor: Arc<dyn Reclaim>| (Reverse(donor.worth()), donor.reclaimable(), number);
-        if let Some(rank @ (_, bytes @ 1.., _)) = self.donors[number].upgrade().map(rank) {
-            self.offered += bytes as u128;
-            self.order.push(rank);
+        let ask = |donor: Arc<dyn Reclaim>| (donor.worth(), donor.reclaimable());
+        if let Some((worth, offered @ 1..)) = self.donors[number].upgrade().map(ask) {
+            self.offered += offered as u128;
+            let tier = Reverse(self.level.map_or(worth, |level| level.max(worth)));
+            self.order.push(DonorRank { tier, offered, number, worth });
         }
+    }
+
+    /// If no donor is left at the level, puts that a step above the first one's worth.
+    fn raise_level(&mut self) {
+        let Some(first) = self.first_worth().filter(|&first| Some(first) > self.level) else { return };
+        let (level, mut ranks) = (first.next(), std::mem::take(&mut self.order).into_vec());
+        ranks.iter_mut().for_each(|rank| rank.tier = Reverse(level.max(rank.worth)));
+        (self.level, self.order) = (Some(level), ranks.into());
     }
 
     /// What all of them could give, as they were last asked.
@@ -119,14 +148,14 @@ impl DonorQueue {
     }
 
     pub(super) fn first_worth(&self) -> Option<Worth> {
-        self.order.peek().map(|(Reverse(worth), ..)| *worth)
+        self.order.peek().map(|first| first.worth)
     }
 
     /// Has the first donor give its part of `excess`, and returns what it freed. One that frees nothing is not asked
     /// again. `None` if no donor is left.
     pub(super) fn take_step(&mut self, excess: usize) -> Option<usize> {
         let part = (excess / self.order.len().max(1)).clamp(STEP_MIN, STEP_MAX);
-        let (_, offered, number) = self.order.pop()?;
+        let DonorRank { offered, number, .. } = self.order.pop()?;
         self.offered -= offered as u128;
         // After a panic in a value's `Drop`, the other values of its batch are gone.
         let freed =
@@ -134,6 +163,44 @@ impl DonorQueue {
         if freed != 0 {
             self.rank(number);
         }
+        self.raise_level();
         Some(freed)
+    }
+}
+
+#[cfg(all(test, not(granule_loom)))]
+mod tests {
+    use std::sync::atomic::AtomicUsize;
+    use std::sync::atomic::Ordering::Relaxed;
+
+    use super::*;
+
+    /// What it is worth, and what it has left.
+    struct Hoard(Worth, AtomicUsize);
+
+    impl Reclaim for Hoard {
+        fn reclaimable(&self) -> usize {
+            self.1.load(Relaxed)
+        }
+
+        fn worth(&self) -> Worth {
+            self.0
+        }
+
+        fn reclaim(&self, bytes: usize) -> usize {
+            self.1.fetch_sub(bytes, Relaxed);
+            bytes
+        }
+    }
+
+    #[test]
+    fn donors_a_step_apart_give_in_turn_and_the_next_ones_only_after_them() {
+        let mut worths = std::iter::successors(Some(Worth::FULL), |worth| Some(worth.next()));
+        let hoards = [(); 4].map(|()| Arc::new(Hoard(worths.next().unwrap(), AtomicUsize::new(4 * STEP_MIN))));
+        let mut queue = DonorQueue::among(hoards.iter().map(|hoard| Arc::downgrade(hoard) as _).collect());
+        for left in [[2, 2, 4, 4], [0, 0, 4, 4], [0, 0, 2, 2]] {
+            assert!((0..4).all(|_| queue.take_step(1) == Some(STEP_MIN)));
+            assert_eq!(hoards.each_ref().map(|hoard| hoard.reclaimable() / STEP_MIN), left);
+        }
     }
 }

@@ -17,6 +17,11 @@ impl Worth {
     /// For work areas, which spill only when no cache has anything left to give.
     pub(crate) const LAST_RESORT: Self = Self(u8::MAX);
 
+    /// One step more.
+    pub(super) fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+
     /// Whether it is so much lower than `other` that chance does not explain it.
     pub(crate) fn is_well_under(self, other: Self) -> bool {
         self.0.saturating_add(2) < other.0
