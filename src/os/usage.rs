@@ -15,6 +15,10 @@ pub(crate) struct Activity {
 #[cfg(target_os = "linux")]
 pub(crate) fn held_by_process() -> Option<usize> {
     const NAMES: [&[u8]; 3] = [b"VmRSS:", b"RssAnon:", b"RssShmem:"];
+    // The plain back end keeps freed memory resident, which would look like memory outside the heap.
+    if cfg!(granule_plain_os) {
+        return None;
+    }
     let mut sizes = [None; NAMES.len()];
     let kibibytes = |rest: &[u8]| str::from_utf8(rest).ok()?.split_whitespace().next()?.parse::<usize>().ok();
     let read = |line: &[u8]| {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use granule::{Config, Instance, KIB, MIB, instance};
 
 use crate::common::kernel::Baseline;
-use crate::common::{Rng, assert_at_most, isolated, within};
+use crate::common::{Rng, TUNED, assert_at_most, isolated, within};
 use crate::{Blobs, request, vectors};
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -71,6 +71,8 @@ fn many_tenants_together_lose_what_is_needed() {
             let before = used(&caches);
             instance().set_target(instance().used() + instance().report().heap.unaccounted + 4 * MIB).unwrap();
             let _held = vectors(40 * MIB);
+            // Only the tuned back end is sure to hold this thread back until the caches have given way.
+            assert!(TUNED || within(PATIENCE, || before - used(&caches) >= 24 * MIB));
             let lost = before - used(&caches);
             assert!((24 * MIB..52 * MIB).contains(&lost), "they lost {} of {} MiB", lost / MIB, before / MIB);
         });

@@ -8,7 +8,7 @@ use granule::{MIB, Sorter, instance};
 
 use crate::common::host::Host;
 use crate::common::kernel::Baseline;
-use crate::common::{Process, TUNED, assert_at_most, isolated, within};
+use crate::common::{Process, assert_at_most, isolated, within};
 use crate::{full_cache, request, vectors};
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -42,18 +42,16 @@ fn a_cache_that_nobody_calls_gives_way_to_a_direct_mapping_and_grows_back() {
         let (baseline, cache) = (Baseline::now(), full_cache(128 * MIB, 2000));
         let mapping = Mapping::new(80 * MIB);
         assert!(within(PATIENCE, || instance().used() < 48 * MIB), "{}", instance().report());
-        assert!(!TUNED || within(PATIENCE, || baseline.resident() < 128 * MIB / 20 * 21));
-        assert!(!TUNED || cache.used() > 36 * MIB, "it gave more than was needed: {cache:?}");
+        assert!(within(PATIENCE, || baseline.resident() < 128 * MIB / 20 * 21));
+        assert!(cache.used() > 36 * MIB, "it gave more than was needed: {cache:?}");
         let report = instance().report();
-        assert!(!TUNED || (76 * MIB..88 * MIB).contains(&report.heap.unaccounted), "{report}");
+        assert!((76 * MIB..88 * MIB).contains(&report.heap.unaccounted), "{report}");
         assert!(report.to_string().contains("outside the heap"));
-        assert!(!TUNED || report.warnings.is_empty(), "{report}");
+        assert!(report.warnings.is_empty(), "{report}");
 
         drop(mapping);
         let mut laps = (1..).map(|lap| lap * MIB..lap * MIB + 10_000);
-        assert!(
-            !TUNED || within(PATIENCE, || (request(&cache, laps.next().unwrap(), 2000), cache.used() > 100 * MIB).1)
-        );
+        assert!(within(PATIENCE, || (request(&cache, laps.next().unwrap(), 2000), cache.used() > 100 * MIB).1));
     });
 }
 

@@ -6,6 +6,7 @@ mod common;
 
 mod donors;
 mod forks;
+#[cfg(not(granule_plain_os))]
 mod kernel;
 mod pages;
 #[cfg(not(granule_plain_os))]
