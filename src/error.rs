@@ -25,6 +25,7 @@ struct Details {
     message: String,
     shortage: Option<Shortage>,
     source: Option<Box<dyn std::error::Error + Send + Sync>>,
+    is_retryable: bool,
 }
 
 impl Drop for Details {
@@ -50,6 +51,8 @@ pub enum ErrorKind {
     Io,
     /// Stored data, or the allocator's own records, are damaged.
     Corrupt,
+    /// A session was not admitted, or was ended, because memory was short. The same work may succeed later.
+    Overloaded,
 }
 
 /// The figures behind a refusal.
@@ -102,7 +105,31 @@ impl Error {
         shortage: Option<Shortage>,
         source: Option<Box<dyn std::error::Error + Send + Sync>>,
     ) -> Self {
-        with_reserve(|| Self(Arc::new(Details { kind, message: message.to_string(), shortage, source })))
+        let is_retryable = kind == ErrorKind::Overloaded;
+        with_reserve(|| Self(Arc::new(Details { kind, message: message.to_string(), shortage, source, is_retryable })))
+    }
+
+    /// Says of a new error whether it is [retryable](Self::is_retryable).
+    pub(crate) fn retryable(mut self, is_retryable: bool) -> Self {
+        Arc::get_mut(&mut self.0).into_iter().for_each(|details| details.is_retryable = is_retryable);
+        self
+    }
+
+    /// Whether the same work may succeed later, because it failed for what others held at the time.
+    ///
+    /// That is so for [`ErrorKind::Overloaded`], and for a refusal by the limit of a whole instance, of its sessions
+    /// together or of a pool, unless the request alone is larger than that limit. A session or a work area that passes
+    /// its own limit would do so again.
+    ///
+    /// ```
+    /// use granule::MIB;
+    ///
+    /// let area = granule::instance().work_area("join").limit(MIB).open()?;
+    /// assert!(!area.reserve(2 * MIB).unwrap_err().is_retryable());
+    /// # Ok::<(), granule::Error>(())
+    /// ```
+    pub fn is_retryable(&self) -> bool {
+        self.0.is_retryable
     }
 
     /// The kind of error.
@@ -148,7 +175,7 @@ impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
         let cause = error.0.source.as_ref().and_then(|source| source.downcast_ref::<io::Error>());
         let kind = match error.kind() {
-            ErrorKind::LimitExceeded | ErrorKind::OutOfMemory => io::ErrorKind::OutOfMemory,
+            ErrorKind::LimitExceeded | ErrorKind::OutOfMemory | ErrorKind::Overloaded => io::ErrorKind::OutOfMemory,
             ErrorKind::InvalidInput => io::ErrorKind::InvalidInput,
             ErrorKind::Corrupt => io::ErrorKind::InvalidData,
             ErrorKind::Io | ErrorKind::InvalidState => io::ErrorKind::Other,

@@ -58,6 +58,8 @@ mod config;
 mod error;
 mod global;
 mod heap;
+#[cfg(feature = "http")]
+pub mod http;
 mod instance;
 #[cfg(doctest)]
 mod manual;
@@ -92,7 +94,10 @@ pub use uga::SessionFuture;
 pub use uga::SessionLayer;
 #[cfg(feature = "tower")]
 pub use uga::SessionService;
-pub use uga::{Cursor, Dedicated, Location, Session, SessionBuilder, Tracked};
+pub use uga::{
+    Admission, Checked, ClosedSession, Cursor, Dedicated, Location, Session, SessionBuilder, Tracked, check, inherit,
+    inherit_fn, outside_async,
+};
 pub use units::{GIB, KIB, MIB};
 pub use views::Report;
 
@@ -102,5 +107,6 @@ pub mod report {
     pub use crate::pga::{Passes, PgaStats, TempFolderStats, TempStats, WorkAreaStats};
     pub use crate::sga::{CacheStats, PoolStats};
     pub use crate::sizing::{Advice, ComponentSize, Outcome, Resize, ResizeReason};
-    pub use crate::views::{HeapStats, Holder, Holding, Summary};
+    pub use crate::uga::admission::{AdmissionStats, RouteStats};
+    pub use crate::views::{HeapStats, Holder, Holding, Leftover, Summary};
 }

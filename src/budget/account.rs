@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::balance::{give_shared, this_thread};
 use super::leasing::{lock_exactly, lock_for, unlock_and_trim};
 use super::refusal::{Mode, NO_LIMIT, Refusal};
-use super::slot::{AccountSlot, Kind};
-use super::tag::Tag;
-use super::{alert, lane, ledger};
+use super::slot::{AccountSlot, Kind, SlotLinks};
+use super::tag::{NAME_SHIFT, Tag};
+use super::{alert, lane, ledger, leftovers};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// An open account. Dropping it closes it. Accounts may be dropped in any order: one stays in the
@@ -37,6 +37,8 @@ impl Account {
 
     /// Opens an account under this one.
     pub(crate) fn open(&self, kind: Kind, mut name: Option<Arc<str>>, limit: usize) -> Result<Self, Refusal> {
+        let named = name.as_ref().filter(|_| kind == Kind::Session);
+        let number = named.map_or(0, |name| leftovers::choose(self.instance().tag(), name));
         let slot = if kind == Kind::Session {
             let in_lane = lane::find(|parent| parent.is(self.slot)).and_then(|mut lease| lease.open(&mut name));
             in_lane.or_else(|| lock_for(self.slot).open_session(self.slot, &mut name))
@@ -45,6 +47,9 @@ impl Account {
         };
         let slot = slot.ok_or(Refusal::system(size_of::<AccountSlot>()))?;
         slot.limit.store(limit, Relaxed);
+        if number != 0 {
+            slot.word.fetch_or((number as u64) << NAME_SHIFT, Relaxed);
+        }
         Ok(Self { tag: slot.tag(), slot })
     }
 
@@ -95,6 +100,11 @@ impl Account {
     pub(crate) fn total_without_leases(&self) -> usize {
         let _ledger = (!self.is_process()).then(|| lock_exactly(self.slot));
         self.total()
+    }
+
+    /// Whether `bytes` more are within the account's own limit, once its work areas have spilled.
+    pub(crate) fn fits_own_limit(&self, bytes: usize) -> bool {
+        lock_exactly(self.slot).fits_after_spills(self.slot, bytes)
     }
 
     /// Sets the limit, and raises or clears the alarm to match it.
@@ -201,14 +211,39 @@ impl Account {
     /// Closes the account while its handle lives on. What is in use moves to its instance, and so
     /// do later soft charges. Hard ones are refused.
     pub(crate) fn close(&self) {
+        let keep = |links: &mut SlotLinks| {
+            links.tainted = true;
+            links.name.clone()
+        };
+        let (left, name);
         if let Some(mut lease) = lane::holding(self.slot) {
-            lease.close(self.slot);
-            lease.links(self.slot).tainted = true;
-            return unlock_and_trim(lease);
+            (left, name) = (lease.close(self.slot), keep(lease.links(self.slot)));
+            unlock_and_trim(lease);
+        } else {
+            let mut ledger = lock_exactly(self.slot);
+            (left, name) = (ledger.close(self.slot), keep(ledger.links(self.slot)));
         }
-        let mut ledger = lock_exactly(self.slot);
-        ledger.close(self.slot);
-        ledger.links(self.slot).tainted = true;
+        leftovers::note_closed(self.tag, self.instance().tag(), name.as_ref(), left);
+    }
+
+    /// The name that it was opened with.
+    pub(crate) fn name(&self) -> Option<Arc<str>> {
+        match lane::holding(self.slot) {
+            Some(mut lease) => lease.links(self.slot).name.clone(),
+            None => lock_for(self.slot).links(self.slot).name.clone(),
+        }
+    }
+}
+
+impl Tag {
+    /// Raises the account's alarm, unless it is closed.
+    #[cold]
+    pub(crate) fn raise_alarm(self, cause: Refusal) {
+        let mut ledger = ledger::lock();
+        ledger.take_from_lane(self);
+        if self.is_live() {
+            ledger.raise(self.slot(), cause);
+        }
     }
 }
 
@@ -225,18 +260,18 @@ impl Drop for Account {
         if self.tag.is_fixed() {
             return;
         }
+        let instance = self.instance().tag();
+        let (left, name);
         if let Some(mut lease) = lane::holding(self.slot) {
-            let name = lease.discard(self.slot);
+            (left, name) = (lease.close(self.slot), lease.discard(self.slot));
             unlock_and_trim(lease);
-            return drop(name);
+        } else {
+            let mut ledger = lock_exactly(self.slot);
+            left = ledger.close(self.slot);
+            let links = ledger.links(self.slot);
+            (links.dropped, name) = (true, links.name.take());
+            ledger.reap(Some(self.slot));
         }
-        let mut ledger = lock_exactly(self.slot);
-        ledger.close(self.slot);
-        let links = ledger.links(self.slot);
-        links.dropped = true;
-        let name = links.name.take();
-        ledger.reap(Some(self.slot));
-        drop(ledger);
-        drop(name);
+        leftovers::note_closed(self.tag, instance, name.as_ref(), left);
     }
 }

@@ -152,6 +152,12 @@ impl AccountSlot {
         self.total() > self.alert.load(Relaxed)
     }
 
+    /// Whether the last round of relief ended above the wake line, because nothing more would give way.
+    pub(crate) fn is_backed_off(&self) -> bool {
+        let alert = self.alert.load(Relaxed);
+        alert != NO_LIMIT && alert.min(self.total()) > self.wake_line()
+    }
+
     /// The largest request that was [`want`]ed since the last call.
     pub(crate) fn take_wanted(&self) -> usize {
         self.wanted.swap(0, Relaxed)

@@ -13,7 +13,7 @@ use super::ledger::Ledger;
 use super::refusal::{Mode, Refusal};
 use super::slot::{AccountSlot, Kind};
 use super::tag::{DORMANT, SPARE, Tag};
-use super::{alert, lane, leasing, ledger};
+use super::{alert, lane, leasing, ledger, leftovers};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::per_thread;
 
@@ -155,6 +155,7 @@ fn draw_from_ledger(
         }
         ledger.recall_for(slot.instance(), need);
         ledger.adjust(slot.instance(), need as isize);
+        leftovers::note(tag, need as isize);
         return Ok(need);
     };
     let (left, overdrawn) = match room.checked_sub(need) {
@@ -265,6 +266,7 @@ fn give_to_ledger(tag: Tag, slot: &'static AccountSlot, bytes: usize) {
         ledger.offer_to_lane(slot, lease);
     } else {
         let heir = slot.instance();
+        leftovers::note(tag, -(bytes as isize));
         ledger.adjust(heir, -(bytes as isize));
         ledger.expect_stale_frees(heir);
         ledger.reap(Some(heir));
@@ -283,5 +285,6 @@ fn give_to_lane(tag: Tag, slot: &AccountSlot, bytes: usize) -> Option<LeaseGuard
     let heir = (!tag.is_live()).then(|| slot.instance())?;
     let mut lease = lane::find(|parent| parent.instance().is(heir))?;
     lease.note_survivors(0, bytes);
+    leftovers::note(tag, -(bytes as isize));
     Some(lease)
 }

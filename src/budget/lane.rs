@@ -55,9 +55,15 @@ per_thread! {
     static MINE: Cell<Option<usize>> = Cell::new(None);
 }
 
+/// This thread's lane, if it has one.
+#[inline]
+pub(super) fn mine() -> Option<usize> {
+    MINE.with(Cell::get)
+}
+
 /// This thread's lane. A thread that has none yet gets the result of `choose`.
 pub(super) fn mine_or(choose: impl FnOnce() -> usize) -> usize {
-    let lane = MINE.with(Cell::get).unwrap_or_else(choose);
+    let lane = mine().unwrap_or_else(choose);
     MINE.with(|mine| mine.set(Some(lane)));
     lane
 }
@@ -139,7 +145,7 @@ pub(super) fn holding(slot: &AccountSlot) -> Option<LeaseGuard> {
 
 /// Locks the lease of this thread's lane whose parent is `wanted`. Of several, it is the one with the most `left`.
 pub(super) fn find(wanted: impl Fn(&AccountSlot) -> bool) -> Option<LeaseGuard> {
-    let mut lease = LeaseId { lane: MINE.with(Cell::get)?, way: 0 }.lock();
+    let mut lease = LeaseId { lane: mine()?, way: 0 }.lock();
     let ways = lease.lane.0.iter().enumerate().filter(|(_, lease)| lease.parent.is_some_and(&wanted));
     lease.id.way = ways.max_by_key(|(_, lease)| lease.left)?.0;
     Some(lease)
@@ -236,10 +242,10 @@ impl LeaseGuard {
         Some(slot)
     }
 
-    /// Makes a session's tags stale. What is still in use is on its way to the instance.
-    pub(super) fn close(&mut self, slot: &'static AccountSlot) {
+    /// Makes a session's tags stale, and returns what is still in use. That is on its way to the instance.
+    pub(super) fn close(&mut self, slot: &'static AccountSlot) -> usize {
         if std::mem::replace(&mut self.links(slot).closed, true) {
-            return;
+            return 0;
         }
         let spare = slot.expire();
         let in_use = slot.total() - spare;
@@ -247,11 +253,11 @@ impl LeaseGuard {
         self.credit += spare;
         self.note_survivors(in_use, 0);
         self.links(slot).tainted |= in_use != 0;
+        in_use
     }
 
-    /// Closes a session whose handle is gone, and keeps its slot. Returns the name, to be dropped outside the lock.
+    /// Keeps the slot of a closed session whose handle is gone. Returns the name, to be dropped outside the lock.
     pub(super) fn discard(&mut self, slot: &'static AccountSlot) -> Option<Arc<str>> {
-        self.close(slot);
         self.remove_session(slot);
         if !slot.is_worn_out() {
             self.add_vacant(slot);

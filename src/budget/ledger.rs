@@ -236,11 +236,11 @@ impl Ledger {
         self.reap(left);
     }
 
-    /// Makes the account's tags stale, and moves what is still in use to its instance.
-    pub(super) fn close(&mut self, slot: &'static AccountSlot) {
+    /// Makes the account's tags stale, and moves what is still in use to its instance. Returns those bytes.
+    pub(super) fn close(&mut self, slot: &'static AccountSlot) -> usize {
         let instance = slot.instance();
         if std::mem::replace(&mut self.links(slot).closed, true) || slot.is(instance) {
-            return;
+            return 0;
         }
         self.set_spills(slot, false);
         let spare = slot.expire() as isize;
@@ -248,6 +248,7 @@ impl Ledger {
         self.adjust(slot, -held);
         self.adjust(instance, held - spare);
         self.links(slot).tainted |= held != spare;
+        (held - spare) as usize
     }
 
     /// Takes dropped accounts that are empty and childless out of the tree, from `node` upward.

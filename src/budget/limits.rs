@@ -142,7 +142,8 @@ impl Ledger {
             return false;
         }
         let victim = self.end_largest(bound, slot, cause, if stops { Mode::Hard } else { Mode::Soft });
-        stops || hard && victim.is_none_or(|victim| self.is_under(slot, victim))
+        let is_bystander = self.is_acquitted(bound) && self.session_of(slot).is_some();
+        stops || hard && victim.map_or(!is_bystander, |victim| self.is_under(slot, victim))
     }
 
     /// The accounts from `slot` up to `bound`, which is one of its ancestors or itself.

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::Refusal;
 use super::refusal::NO_LIMIT;
 use super::tables::{TABLE_BYTES, map_records};
-use super::tag::{DORMANT, GENERATION, LOW, OVERDRAWN, SPARE, Tag};
+use super::tag::{DORMANT, GENERATION, LOW, NAME_SHIFT, OVERDRAWN, SPARE, Tag};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
 use crate::sync::{UnsafeCell, array_of, const_fn, global};
@@ -103,7 +103,7 @@ impl Kind {
 /// ```
 #[repr(C)]
 pub(crate) struct AccountSlot {
-    /// The generation, two flags and the spare bytes. Any thread may change the spare, with a CAS (ACCOUNT-2). The rest
+    /// The generation, two flags, a name number and the spare bytes. Any thread may change the spare, with a CAS (ACCOUNT-2). The rest
     /// changes only under the ledger's lock.
     pub(super) word: AtomicU64,
     /// The thread that the account is dedicated to, or 0.
@@ -126,7 +126,7 @@ pub(crate) struct AccountSlot {
     /// The [`Kind::slack_shift`] of its kind, which a free reads without the lock.
     pub(super) slack_shift: AtomicU8,
     // The next two are used only under the ledger's lock. They stand here because they fit into the padding.
-    /// How many bits the size of [`SlotLinks::victim`] had when it was chosen.
+    /// How many bits the size of [`SlotLinks::victim`] had when it was chosen, or the excess if none was.
     pub(super) victim_bits: AtomicU8,
     /// Whether it is a work area that counts in [`SlotLinks::spillers`].
     pub(super) spills: AtomicBool,
@@ -281,7 +281,7 @@ impl AccountSlot {
     /// The nearest instance or the process; itself, for those. It takes no lock, because it stays the same while the
     /// account has a handle or a block (ACCOUNT-4).
     #[inline]
-    pub(super) fn instance(&self) -> &'static Self {
+    pub(crate) fn instance(&self) -> &'static Self {
         Tag::new(0, self.instance.load(Relaxed)).slot()
     }
 
@@ -356,12 +356,13 @@ impl AccountSlot {
 pub(super) const FIXED_SLOTS: u32 = 3;
 /// Chunk `k` has `FIRST_CHUNK << k` slots.
 const FIRST_CHUNK: u32 = 64;
+/// With this many, each index still fits into a tag.
+const CHUNK_COUNT: usize = (NAME_SHIFT - 1 - FIRST_CHUNK.ilog2()) as usize;
 
 global! {
     static FIXED: [AccountSlot; FIXED_SLOTS as usize] =
         [AccountSlot::new(0, Kind::Process), AccountSlot::new(1, Kind::Area), AccountSlot::new(2, Kind::Aggregate)];
-    static CHUNKS: [AtomicPtr<AccountSlot>; 24] = array_of!(AtomicPtr::new(ptr::null_mut()));
-
+    static CHUNKS: [AtomicPtr<AccountSlot>; CHUNK_COUNT] = array_of!(AtomicPtr::new(ptr::null_mut()));
 }
 
 #[inline]

@@ -156,8 +156,11 @@ impl From<Refusal> for Error {
             let (bound, holders) = holders(by).unzip();
             let holders = holders.into_iter().flatten().flatten();
             let holders = holders.map(|row| (row.to_string(), row.held.saturating_sub(row.spare))).collect();
+            let is_shared =
+                bound.as_ref().is_some_and(|row| !matches!(row.kind, Kind::Session | Kind::WorkArea | Kind::Cache));
             let account = bound.map_or_else(|| "a closed account".into(), |row| row.to_string());
             Self::short(Shortage { requested, limit, account, holders }, "free memory or raise the limit")
+                .retryable(is_shared && requested <= limit)
         })
     }
 }

@@ -68,6 +68,16 @@ macro_rules! each_parameter {
             "The most cursors that a session may have open.",
             fn open_cursors(count: usize) => Value::Number(count as u64);
 
+        AdmissionTimeout admission_timeout "" Form::Time, "10 s",
+            "How long a session waits to be admitted before it is shed. With 0 it does not wait.",
+            fn admission_timeout(timeout: Duration) => Value::Time(timeout);
+        AdmissionQueue admission_queue "" Form::Count, "10000",
+            "The most sessions that may wait to be admitted. Further ones are shed.",
+            fn admission_queue(count: usize) => Value::Number(count as u64);
+        OverflowQuota overflow_quota "" Form::Disk, "none, which turns overflow off",
+            "The most that sessions past their limits may put into a temp file, in place of memory. A tenant cannot set it.",
+            fn overflow_quota(bytes: u64) => Value::Number(bytes);
+
         PgaTarget pga_target "PGA_AGGREGATE_TARGET" Form::Part, "none",
             "The bytes that threads, dedicated sessions and work areas aim to stay under. Work areas spill for it.",
             fn pga_target(bytes: usize) => Value::Number(bytes as u64);

@@ -14,6 +14,7 @@ use super::thread::Event;
 use super::watch::{IMMINENT, WatchClock};
 use super::{idle, registry, upcalls};
 use crate::budget::{self};
+use crate::reservoir::overflow::WindowClock;
 use crate::sync::per_thread;
 use crate::{os, reservoir};
 
@@ -127,6 +128,22 @@ pub(crate) fn note_activity() {
     }
 }
 
+/// Called after the overflow file has grown, with no lock held.
+pub(super) fn note_overflow() {
+    if ensure_background(false) {
+        WORK.store(true, Relaxed);
+        rouse_background();
+    }
+}
+
+/// Called after a block of the overflow file was freed, so that the idle sweep looks for empty pages.
+#[inline]
+pub(super) fn note_overflow_free() {
+    if !WORK.load(Relaxed) {
+        note_work();
+    }
+}
+
 #[cold]
 fn note_work() {
     if ensure_background(false) {
@@ -142,11 +159,12 @@ fn run() {
     os::undo_demotion();
     DEMOTED.store(os::is_demoted(), Relaxed);
     let (mut clock, is_wanted) = (IdleClock::new(), || ENABLED.load(SeqCst) && !SUCCEEDED.load(SeqCst));
-    let mut watch = WatchClock::new();
+    let (mut watch, mut window) = (WatchClock::new(), WindowClock::default());
     loop {
         let seen = SIGNAL.load(Acquire);
         if is_wanted() {
-            let next = upcalls::background_turn().into_iter().chain(clock.advance()).chain(watch.advance()).min();
+            let times = [upcalls::background_turn(), clock.advance(), watch.advance(), window.advance()];
+            let next = times.into_iter().flatten().min();
             os::rest(&SIGNAL, seen, next.map(|next| next.saturating_duration_since(Instant::now())));
             continue;
         }

@@ -3,14 +3,15 @@
 use std::alloc::Layout;
 use std::ptr::NonNull;
 
-use super::class::Class;
+use super::class::{Class, SMALL_MAX};
 use super::label::{self, Label};
 use super::large_block::Large;
 use super::local::{Local, local};
 use super::meter::Payer;
 use super::vacant::{BlockHome, Vacant};
-use super::{checks, large, upcalls};
+use super::{checks, large, overflow, upcalls};
 use crate::budget::{Mode, Refusal, Tag};
+use crate::reservoir;
 
 impl Payer {
     /// Allocates a block, whichever owner is entered. The layout must not be empty.
@@ -40,9 +41,10 @@ pub(super) fn allocate(local: &Local, layout: Layout, zeroed: bool, payer: Payer
 /// Returns a new block, and the offset from which it reads as zeros.
 #[inline]
 fn claim(local: &Local, layout: Layout, zeroed: bool, payer: Payer) -> Result<(NonNull<u8>, usize), Refusal> {
-    let made = match Class::of(layout) {
-        Some(class) => allocate_small(local, class, payer).map(|block| (block, layout.size())),
-        None => Large::allocate(local, layout, zeroed, payer),
+    let made = match (overflow::claim(local, layout, payer), Class::of(layout)) {
+        (Some(made), _) => Ok(made),
+        (None, Some(class)) => allocate_small(local, class, payer).map(|block| (block, layout.size())),
+        (None, None) => Large::allocate(local, layout, zeroed, payer),
     };
     let (block, zero_from) = made.inspect_err(|refusal| refusal.settle(payer.tag))?;
     checks::enrol(block, layout);
@@ -104,6 +106,7 @@ pub(super) unsafe fn free(local: &Local, block: NonNull<u8>, layout: Layout) {
     unsafe {
         let home = match Class::of(layout).map(|class| (class, Label::of(block.as_ptr()))) {
             Some((class, label)) if label.is_plain() => BlockHome::Small(class),
+            Some((class, label)) if label.is_in_file() => BlockHome::Overflow(class),
             Some((class, label)) => {
                 local.refund(label.owner(block.as_ptr(), class), class.size());
                 BlockHome::Small(class.owned())
@@ -163,12 +166,16 @@ pub(super) unsafe fn resize(
         checks::enrol(block, old);
         uncopied.inspect_err(|refusal| refusal.settle(payer.tag))?;
         // An owner whose own block shrinks is at no fault, though it holds both blocks for a moment.
-        let account = if Class::of(old).is_some() { payer.tag } else { large::account_of(local, payer) };
-        let is_excused = new.size() < old.size() && payer.mode == Mode::Soft && owner_of(block, old) == account;
+        let account = || if Class::of(old).is_some() { payer.tag } else { large::account_of(local, payer) };
+        let is_excused = new.size() < old.size() && payer.mode == Mode::Soft && owner_of(block, old) == account();
         let payer = if is_excused { Payer { mode: Mode::Quiet, ..payer } } else { payer };
         let (moved, zero_from) = claim(local, new, false, payer)?;
         large::shed_unwritten(moved, old.size()..zero_from.min(new.size()));
-        block.copy_to_nonoverlapping(moved, old.size().min(new.size()));
+        let len = old.size().min(new.size());
+        match len > SMALL_MAX && [owner_of(block, old), owner_of(moved, new)].contains(&Tag::OVERFLOW) {
+            true => reservoir::overflow::copy(block, moved, len),
+            false => block.copy_to_nonoverlapping(moved, len),
+        }
         free(local, block, old);
         Ok(moved)
     }

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
-use super::registry;
 use super::registry::Sweep;
+use super::{overflow_pages, registry};
 use crate::reservoir;
 
 /// Dirty memory goes back after one to two ticks, and an idle thread's cache after two to three.
@@ -20,6 +20,7 @@ pub(super) static WORK: AtomicBool = AtomicBool::new(false);
 
 fn tick() {
     registry::sweep(Sweep::Idle);
+    overflow_pages::release_empty();
     reservoir::tick();
 }
 

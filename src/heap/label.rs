@@ -3,6 +3,7 @@
 //! ```text
 //! 0       The page is plain. Its blocks have no owner.
 //! odd     The page is private. The label is the tag of the one owner that has had blocks of it.
+//!         A page of the overflow file has `Tag::OVERFLOW`.
 //! even    The page is shared. The label leads to its tag table, which has an entry for each block.
 //! ```
 //!
@@ -44,6 +45,11 @@ impl Label {
     #[inline(always)]
     pub(super) fn is_plain(self) -> bool {
         self.0 == Tag::NONE.to_bits()
+    }
+
+    #[inline(always)]
+    pub(super) fn is_in_file(self) -> bool {
+        self.0 == Tag::OVERFLOW.to_bits()
     }
 
     /// For an owned page: whether it has a tag table.

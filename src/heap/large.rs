@@ -8,7 +8,7 @@ use super::class::Class;
 use super::large_block::{Large, is_huge};
 use super::local::Local;
 use super::meter::Payer;
-use super::{background, depot, supply};
+use super::{background, depot, overflow, supply};
 use crate::budget::{self, Mode, Need, Refusal, Tag};
 use crate::os;
 use crate::reservoir::{self, Claimed, Fill, Huge, Mark, SLICE, Search};
@@ -90,7 +90,9 @@ impl Large {
     /// Credits the block's owner, who is about to give it up.
     pub(super) fn refund(self, local: &Local) {
         let (owner, bytes) = self.owner_and_bytes();
-        local.refund(owner, bytes);
+        if !self.is_in_file() {
+            local.refund(owner, bytes);
+        }
     }
 
     /// Resizes the block without copying. `None` if it has to move, and it is then as it was.
@@ -108,6 +110,11 @@ impl Large {
         }
         let (old_tag, old_bytes) = self.owner_and_bytes();
         let (bytes, tag) = (bytes_for(new)?, account_of(local, payer));
+        if self.is_in_file() {
+            return Ok((old_bytes / 2..=old_bytes).contains(&bytes).then(|| self.start()));
+        } else if overflow::takes_growth(local, payer, bytes.saturating_sub(old_bytes)) {
+            return Ok(None);
+        }
         // Copying into a spare extent takes no lock that all threads share, and growing in place does.
         if bytes > old_bytes && depot::has_spare(local.shard.get(), bytes) {
             return Ok(None);

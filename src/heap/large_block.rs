@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 
 use super::{background, depot};
 use crate::budget::{self, Tag};
-use crate::reservoir::{EXTENT_ALIGN_MAX, EXTENT_MAX, Extent, Huge};
+use crate::reservoir::{EXTENT_ALIGN_MAX, EXTENT_MAX, Extent, Huge, overflow};
 
 /// A large block in use. Its layout says which kind it is.
 #[derive(Clone, Copy)]
@@ -42,6 +42,11 @@ impl Large {
         }
     }
 
+    /// Whether it is in the overflow file, and so charged to nobody.
+    pub(super) fn is_in_file(self) -> bool {
+        self.owner_and_bytes().0 == Tag::OVERFLOW
+    }
+
     /// Frees the block. The shard `keeper`, if there is one, may keep its extent as a spare.
     ///
     /// # Safety
@@ -50,6 +55,8 @@ impl Large {
         // SAFETY: the caller's promise.
         unsafe {
             match self {
+                Self::Extent(extent) if self.is_in_file() => overflow::free_extent(extent),
+                Self::Huge(huge) if self.is_in_file() => overflow::free_huge(huge),
                 Self::Extent(extent) => depot::free_extent(extent, keeper),
                 Self::Huge(huge) => {
                     let bytes = huge.bytes();

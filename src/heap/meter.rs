@@ -6,7 +6,7 @@
 //! ```
 
 use super::local::Local;
-use super::upcalls;
+use super::{frame, upcalls};
 use crate::budget::{self, CREDIT_MAX, CREDIT_STEP, Mode, Refusal, Tag};
 
 /// Who pays for a block, and what a limit means to them.
@@ -44,6 +44,7 @@ impl Local {
         if credit < bytes {
             let drawn = self.draw(tag, bytes - credit, CREDIT_STEP, mode).map_err(|refusal| refusal.of(bytes))?;
             self.drawn.set(self.drawn.get() + drawn as isize);
+            frame::note_drawn(tag, drawn as isize);
             credit += drawn;
         }
         self.credit.set(credit - bytes);
@@ -73,6 +74,7 @@ impl Local {
         let surplus = self.credit.replace(keep) - keep;
         if surplus != 0 {
             self.drawn.set(self.drawn.get() - surplus as isize);
+            frame::note_drawn(self.owner.get(), -(surplus as isize));
             budget::give(self.owner.get(), surplus);
         }
     }

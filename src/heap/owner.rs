@@ -34,6 +34,15 @@ impl Owner {
     /// Opens an owner under `parent`. Pass `NO_LIMIT` for none.
     pub(crate) fn open(parent: &Account, kind: Kind, name: &str, limit: usize) -> Result<Self, Refusal> {
         let name = (!name.is_empty()).then(|| bookkeeping(|| Arc::from(name)));
+        Self::open_named(parent, kind, name, limit)
+    }
+
+    pub(crate) fn open_named(
+        parent: &Account,
+        kind: Kind,
+        name: Option<Arc<str>>,
+        limit: usize,
+    ) -> Result<Self, Refusal> {
         parent.open(kind, name, limit).map(Self)
     }
 

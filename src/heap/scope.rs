@@ -13,6 +13,7 @@
 use std::fmt;
 use std::marker::PhantomData;
 
+use super::frame;
 use super::local::{Local, local};
 use crate::budget::{Refusal, Tag};
 use crate::error::{Error, ErrorKind, with_reserve};
@@ -73,7 +74,7 @@ impl Drop for Scope {
 #[inline]
 pub fn outside<R>(work: impl FnOnce() -> R) -> R {
     let _scope = Scope::enter(Tag::NONE);
-    work()
+    frame::within(None, work)
 }
 
 /// Runs code that keeps the crate's own records. No owner pays for them. They may pass the process's limit and never

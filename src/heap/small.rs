@@ -146,7 +146,7 @@ pub(crate) unsafe fn dealloc(block: *mut u8, layout: Layout) {
             return dealloc_owned(block, class, label, local);
         }
         if !local.fast_heap.get().bins.push(class, block) {
-            overflow(block, class);
+            make_room_for(block, class);
         }
     }
 }
@@ -158,35 +158,42 @@ unsafe fn dealloc_owned(block: *mut u8, class: Class, label: Label, local: &Loca
     // SAFETY: the caller gives up the block, has read its label, and has a heap (BIN-1).
     unsafe {
         let owner = label.owner(block, class);
-        if !local.fast_heap.get().bins.push(class, block) {
-            return overflow_owned(block, class, owner);
-        }
         let credit = local.credit.get() + class.size();
-        if owner != entered || credit > CREDIT_MAX {
-            return refund(owner, class.size());
+        if owner != entered || credit > CREDIT_MAX || !local.fast_heap.get().bins.push(class, block) {
+            return dealloc_and_refund(block, class, owner);
         }
         local.credit.set(credit);
     }
 }
 
+/// The way on for an owned block that needs more than the bin and the thread's credit.
+#[inline(never)]
+unsafe extern "C" fn dealloc_and_refund(block: *mut u8, class: Class, owner: Tag) {
+    let local = local();
+    // SAFETY: the caller gives up a block of this class and owner, and has a heap (BIN-1). Any layout of the class will do.
+    unsafe {
+        if owner == Tag::OVERFLOW {
+            return dealloc_slow(block, class.size(), 1);
+        } else if !local.fast_heap.get().bins.push(class, block) {
+            return make_room_for_owned(block, class, owner);
+        }
+    }
+    local.refund(owner, class.size());
+}
+
 #[cold]
 #[inline(never)]
-unsafe extern "C" fn overflow(block: *mut u8, class: Class) {
+unsafe extern "C" fn make_room_for(block: *mut u8, class: Class) {
     // SAFETY: the caller gives up a block of this class, for which no owner is charged.
     os::keeping_errno(|| unsafe { Vacant::new(NonNull::new_unchecked(block), BlockHome::Small(class)) }.release());
 }
 
 #[cold]
 #[inline(never)]
-unsafe extern "C" fn overflow_owned(block: *mut u8, class: Class, owner: Tag) {
-    refund(owner, class.size());
+unsafe extern "C" fn make_room_for_owned(block: *mut u8, class: Class, owner: Tag) {
+    local().refund(owner, class.size());
     // SAFETY: the caller gives up a block of this class and owner.
-    unsafe { overflow(block, class) }
-}
-
-#[inline(never)]
-extern "C" fn refund(tag: Tag, bytes: usize) {
-    local().refund(tag, bytes);
+    unsafe { make_room_for(block, class) }
 }
 
 #[cold]

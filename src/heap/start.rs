@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use super::{background, checks, registry};
+use super::{background, checks, overflow_pages, registry};
 use crate::budget::{self, Account};
 use crate::config::{Startup, Value, default_target};
 use crate::{os, reservoir};
@@ -39,6 +39,7 @@ unsafe fn hold_for_fork(held: bool) {
     unsafe {
         checks::hold_for_fork(held);
         registry::hold_for_fork(held);
+        overflow_pages::hold_for_fork(held);
         reservoir::hold_for_fork(held);
         budget::hold_for_fork(held);
     }
@@ -59,4 +60,5 @@ extern "C" fn after_fork_in_child() {
     background::forget_thread();
     after_fork();
     reservoir::forget_lock();
+    reservoir::overflow::fence_off_parent();
 }

@@ -7,7 +7,7 @@ use super::depot::{self, Surplus, Taker};
 use super::local::{Local, local};
 use super::registry::{self, Sweep};
 use super::start::startup;
-use super::{checks, upcalls};
+use super::{checks, overflow_pages, upcalls};
 use crate::budget::{self, Need, Refusal, Tag};
 use crate::reservoir::{self, Fill, Mark, SLICE, Search};
 use crate::sync::atomic::AtomicUsize;
@@ -57,6 +57,7 @@ pub(crate) fn flush() {
 pub(crate) fn trim() {
     local().flush();
     registry::sweep(Sweep::Thorough);
+    overflow_pages::release_empty();
     reservoir::release_all();
 }
 

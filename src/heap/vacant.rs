@@ -5,13 +5,15 @@ use std::ptr::NonNull;
 use super::class::Class;
 use super::large_block::Large;
 use super::local::{Local, local};
-use super::{background, depot};
+use super::{background, depot, overflow_pages};
 
 /// Where a block lives.
 #[derive(Clone, Copy)]
 pub(super) enum BlockHome {
     Small(Class),
     Large(Large),
+    /// A page of the overflow file, of this plain class.
+    Overflow(Class),
 }
 
 /// Memory that nobody uses, and that only the process is still charged for.
@@ -36,6 +38,10 @@ impl Vacant {
             match self.place {
                 BlockHome::Small(class) => local().put(class, self.start.as_ptr()),
                 BlockHome::Large(large) => large.release(Some(local().shard.get())),
+                BlockHome::Overflow(class) => {
+                    overflow_pages::put(self.start, class);
+                    background::note_overflow_free();
+                }
             }
         }
     }
@@ -48,7 +54,7 @@ impl Vacant {
         match self.place {
             // SAFETY: the block is this value's.
             BlockHome::Small(class) => unsafe { depot::put(class, &mut [self.start.as_ptr()], None) },
-            BlockHome::Large(_) => self.release(),
+            BlockHome::Large(_) | BlockHome::Overflow(_) => self.release(),
         }
     }
 }

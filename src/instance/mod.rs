@@ -4,6 +4,8 @@ mod configure;
 mod container;
 mod cost;
 mod follower;
+#[cfg(feature = "http")]
+mod http;
 mod pga;
 mod settings;
 mod sga;
@@ -112,7 +114,7 @@ impl Instance {
         let sizes = Sizes::new(&account);
         settings.set_budget(&account);
         sizes.replan(settings.plan(), &|| Ok(()))?();
-        let areas = Arc::new(Areas::new(Sga::open(&account, &sizes)?, Pga::open(&account, private, &sizes)?));
+        let areas = Arc::new(Areas::new(&account, Sga::open(&account, &sizes)?, Pga::open(&account, private, &sizes)?));
         let tuner = Tuner::new(&sizes);
         tuner.set_interval(settings.tuning_interval());
         let (follower, presence) = (Follower::new(&settings), Presence::new());

@@ -9,6 +9,7 @@ use crate::heap;
 use crate::os::{self, Memory};
 use crate::pga::{self, WorkAreaPolicy};
 use crate::sizing::{Plan, Role};
+use crate::uga::admission;
 use crate::units::{Bytes, GIB, KIB, MIB};
 
 /// A default target leaves this part of the promised sizes again for the rest of the program.
@@ -181,6 +182,14 @@ impl Settings {
         self.amount(Id::OpenCursors).unwrap_or(crate::uga::OPEN_CURSORS)
     }
 
+    pub(super) fn admission_timeout(&self) -> Duration {
+        self.given.time(Id::AdmissionTimeout).unwrap_or(admission::TIMEOUT)
+    }
+
+    pub(super) fn admission_queue(&self) -> usize {
+        self.amount(Id::AdmissionQueue).unwrap_or(admission::QUEUE_MOST)
+    }
+
     pub(super) fn block_size(&self) -> usize {
         self.amount(Id::BlockSize).unwrap_or(8 * KIB)
     }
@@ -260,7 +269,11 @@ impl Settings {
             return Err(invalid(format_args!("{} cannot be 0; give more, or leave it out", id.name())));
         }
         let is_foreign = |&id: &Id| !self.is_process && self.amount(id).is_some();
-        if let Some(name) = [Id::Background, Id::HugePages, Id::LockMemory].into_iter().find(is_foreign).map(Id::name) {
+        if let Some(name) = [Id::Background, Id::HugePages, Id::LockMemory, Id::OverflowQuota]
+            .into_iter()
+            .find(is_foreign)
+            .map(Id::name)
+        {
             return Err(invalid(format_args!("{name} is the process's parameter; set it on `granule::instance()`")));
         }
         if self.has_targets() && self.tuning() == Tuning::Automatic {

@@ -40,7 +40,7 @@ pub(crate) use plain::*;
 pub(crate) use scheduling::is_demoted;
 #[cfg(target_os = "linux")]
 pub(crate) use scheduling::undo_demotion;
-pub(crate) use usage::{activity, held_by_process};
+pub(crate) use usage::{activity, held_by_process, resident_in_files};
 
 /// What a mapping is for.
 #[derive(Clone, Copy, PartialEq, Eq)]

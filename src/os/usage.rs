@@ -12,25 +12,33 @@ pub(crate) struct Activity {
 }
 
 /// The process's resident memory that the kernel cannot drop, which is all but the pages of files.
-#[cfg(target_os = "linux")]
 pub(crate) fn held_by_process() -> Option<usize> {
-    const NAMES: [&[u8]; 3] = [b"VmRSS:", b"RssAnon:", b"RssShmem:"];
     // The plain back end keeps freed memory resident, which would look like memory outside the heap.
     if cfg!(granule_plain_os) {
         return None;
     }
-    let mut sizes = [None; NAMES.len()];
+    // Linux before 4.5 has only the sum.
+    let [whole, anonymous, shared] = status_sizes([b"VmRSS:", b"RssAnon:", b"RssShmem:"]);
+    anonymous.zip(shared).map(|(anonymous, shared)| anonymous + shared).or(whole)
+}
+
+/// The process's resident pages of files, in bytes.
+pub(crate) fn resident_in_files() -> Option<usize> {
+    status_sizes([b"RssFile:"])[0]
+}
+
+/// The bytes on the lines of the process's status that start with these names.
+#[cfg(target_os = "linux")]
+fn status_sizes<const N: usize>(names: [&[u8]; N]) -> [Option<usize>; N] {
+    let mut sizes = [None; N];
     let kibibytes = |rest: &[u8]| str::from_utf8(rest).ok()?.split_whitespace().next()?.parse::<usize>().ok();
     let read = |line: &[u8]| {
-        for (name, size) in NAMES.iter().zip(&mut sizes) {
-            *size = size.or_else(|| kibibytes(line.strip_prefix(*name)?));
+        for (name, size) in names.iter().zip(&mut sizes) {
+            *size = size.or_else(|| kibibytes(line.strip_prefix(*name)?)?.checked_mul(1024));
         }
         std::ops::ControlFlow::Continue(())
     };
-    super::kernel_file::each_line(&[b"/proc/self/status"], read).ok()?;
-    // Linux before 4.5 has only the sum.
-    let [whole, anonymous, shared] = sizes;
-    anonymous.zip(shared).map(|(anonymous, shared)| anonymous + shared).or(whole)?.checked_mul(1024)
+    super::kernel_file::each_line(&[b"/proc/self/status"], read).map_or([None; N], |_| sizes)
 }
 
 /// What the thread that has this [`thread_id`](super::thread_id) is doing, if the system says.
@@ -56,8 +64,8 @@ pub(crate) fn activity(thread: u32) -> Option<Activity> {
 }
 
 #[cfg(not(target_os = "linux"))]
-pub(crate) fn held_by_process() -> Option<usize> {
-    None
+fn status_sizes<const N: usize>(_: [&[u8]; N]) -> [Option<usize>; N] {
+    [None; N]
 }
 
 #[cfg(not(target_os = "linux"))]

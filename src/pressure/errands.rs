@@ -48,6 +48,20 @@ pub(crate) fn schedule(due: Instant, errand: impl FnOnce() + Send + 'static) -> 
     runs
 }
 
+/// [`schedule`], for an errand that has to run even while the background thread is turned off. It then gets a thread
+/// of its own.
+pub(crate) fn schedule_surely(due: Instant, errand: impl FnOnce() + Clone + Send + 'static) {
+    let spare = errand.clone();
+    if !resume() || !schedule(due, errand) {
+        let run = move || {
+            std::thread::sleep(due.saturating_duration_since(Instant::now()));
+            with_reserve(spare);
+        };
+        let _callers_tick_when_it_is_late =
+            bookkeeping(|| std::thread::Builder::new().name("granule".into()).spawn(run));
+    }
+}
+
 /// Starts the background thread if it may run and does not, as after a `fork`. Returns whether it runs.
 pub(crate) fn resume() -> bool {
     bookkeeping(|| heap::ensure_background(true))

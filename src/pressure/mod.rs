@@ -32,7 +32,7 @@ mod worth;
 pub(crate) use calls::{attend, compete, delegate, request_relief, watch};
 pub(crate) use donors::{Reclaim, reclaimable};
 pub(crate) use dropping::{Dropping, defer};
-pub(crate) use errands::{resume, schedule};
+pub(crate) use errands::{resume, schedule, schedule_surely};
 pub(crate) use kernel::{follow_kernel, look};
 pub(crate) use patience::note_progress;
 pub(crate) use rounds::needs_pages;

@@ -9,6 +9,7 @@ mod huge;
 mod huge_list;
 mod index;
 mod locking;
+pub(crate) mod overflow;
 mod region;
 mod release;
 mod state;

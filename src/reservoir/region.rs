@@ -120,6 +120,12 @@ impl Region {
     }
 
     /// # Safety
+    /// `start` must be that of a mapped region.
+    pub(super) unsafe fn at(start: NonNull<u8>) -> Self {
+        Self(start.cast())
+    }
+
+    /// # Safety
     /// All of the region must be free, and no other `Region` for it be used again.
     pub(super) unsafe fn unmap(self) {
         // SAFETY: the caller's promise. The parts are found from a copy of the holes, which outlasts the header.

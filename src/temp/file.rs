@@ -80,15 +80,18 @@ fn unnamed(folder: &Path) -> io::Result<File> {
     Ok(file)
 }
 
+/// The numbers by which `statfs` names tmpfs and ramfs.
+#[cfg(target_os = "linux")]
+pub(super) const IN_MEMORY: [u32; 2] = [0x0102_1994, 0x8584_58f6];
+
 /// Whether a folder is known to be in RAM.
 pub(crate) fn is_in_memory(folder: &Path) -> bool {
     #[cfg(target_os = "linux")]
     if let Ok(path) = std::ffi::CString::new(folder.as_os_str().as_encoded_bytes()) {
-        const TMPFS_AND_RAMFS: [u32; 2] = [0x0102_1994, 0x8584_58f6];
         // SAFETY: `statfs` is all integers, and the call gets a C string and a pointer to one.
         return unsafe {
             let mut about: libc::statfs = std::mem::zeroed();
-            libc::statfs(path.as_ptr(), &mut about) == 0 && TMPFS_AND_RAMFS.contains(&(about.f_type as u32))
+            libc::statfs(path.as_ptr(), &mut about) == 0 && IN_MEMORY.contains(&(about.f_type as u32))
         };
     }
     let _ = folder;

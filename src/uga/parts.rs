@@ -2,9 +2,13 @@
 
 use std::any::Any;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::ThreadId;
 
+use super::admission::{Departure, Incident, Ticket, tell};
 use super::areas::Areas;
+use super::closing::ClosedSession;
 use crate::budget::AccountSlot;
 use crate::heap::Owner;
 use crate::pga::{TempUsage, WorkAreaPolicy};
@@ -35,6 +39,7 @@ pub enum Location {
 }
 
 /// How many cursors a session has open, and may have.
+#[derive(Clone, Copy)]
 pub(super) struct Cursors {
     pub(super) open: usize,
     pub(super) most: usize,
@@ -63,6 +68,64 @@ pub(super) struct SessionCore {
     pub(super) inner: Lock<SessionState>,
     pub(super) owner: Owner,
     pub(super) areas: Arc<Areas>,
+    /// Only an admitted session has one.
+    pub(super) ticket: Option<Arc<Ticket>>,
+    /// The bytes that it has allocated in the overflow file.
+    pub(super) overflowed: AtomicUsize,
+}
+
+impl SessionCore {
+    /// What the session would leave behind if it closed now.
+    pub(super) fn left(&self) -> usize {
+        self.owner.total().saturating_sub(self.owner.spare())
+    }
+
+    /// Tells the gate and the hook that the session has closed. No lock may be held.
+    pub(super) fn report_close(&self, left: usize) {
+        let (owner, ticket, overflowed) = (&self.owner, self.ticket.as_deref(), self.overflowed.load(Relaxed));
+        let peak = owner.peak().max(ticket.map_or(0, Ticket::loaded_peak));
+        let is_own = owner.alarm().map(|alarm| alarm.by == owner.tag());
+        let over_limit = is_own == Some(true) || ticket.is_some_and(|ticket| ticket.overran.load(Relaxed));
+        let (was_victim, is_ended) =
+            (is_own == Some(false), ticket.is_some_and(|ticket| ticket.is_ended.load(Relaxed)));
+        let ended = was_victim || is_ended;
+        if self.areas.on_close.is_set() {
+            let name = owner.name();
+            self.areas.on_close.call(&ClosedSession {
+                name: name.as_deref().unwrap_or(""),
+                peak,
+                overflowed,
+                over_limit,
+                ended,
+            });
+        }
+        if let Some(ticket) = ticket {
+            let was_victim = was_victim && !is_ended;
+            self.areas.gate.leave(ticket, Some(Departure { peak, left, overflowed, over_limit, was_victim }));
+        } else if overflowed != 0 {
+            self.areas.gate.note_overflowed();
+            tell(owner.name().as_deref().unwrap_or(""), Incident::Overflowed { bytes: overflowed });
+        }
+    }
+}
+
+impl Drop for SessionCore {
+    #[inline]
+    fn drop(&mut self) {
+        struct Farewell<'a>(&'a SessionCore);
+        impl Drop for Farewell<'_> {
+            fn drop(&mut self) {
+                self.0.report_close(self.0.left());
+            }
+        }
+        let has_news = self.ticket.is_some() || self.areas.on_close.is_set() || *self.overflowed.get_mut() != 0;
+        if has_news && self.owner.is_open() {
+            // The values go first, and a panic in their `Drop` must not keep the session's place at the gate.
+            let _report = Farewell(self);
+            let values = std::mem::take(&mut self.inner.lock().values);
+            drop(values);
+        }
+    }
 }
 
 /// No user's code runs while this is locked.

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Areas;
+use super::admission::Ticket;
 use super::parts::{AreaDefaults, Cursors, Location, SessionCore, SessionState, Values};
 use crate::budget::{Kind, NO_LIMIT, Refusal};
-use crate::error::Error;
+use crate::error::{Error, ErrorKind, FirstPanic};
 use crate::heap::{self, Owner, explain};
 use crate::pga::WorkAreaPolicy;
 use crate::sync::Lock;
@@ -52,29 +53,53 @@ heap::allocator!([] Session, |this| &this.0.owner);
 /// let session = granule::instance().session("alice").limit(8 * granule::MIB).open()?;
 /// # Ok::<(), granule::Error>(())
 /// ```
-#[must_use = "call `open`"]
+#[must_use = "call `open` or `admit`"]
 pub struct SessionBuilder<'a> {
-    areas: &'a Arc<Areas>,
-    name: &'a str,
-    limit: usize,
+    pub(super) areas: &'a Arc<Areas>,
+    pub(super) name: &'a str,
+    pub(crate) plan: SessionPlan,
+}
+
+/// What a builder has been told.
+#[derive(Clone, Copy)]
+pub(crate) struct SessionPlan {
+    pub(super) limit: usize,
     cursors: Cursors,
-    work: AreaDefaults,
+    policy: Option<WorkAreaPolicy>,
+}
+
+impl SessionPlan {
+    pub(super) fn check(self) -> Result<(), Error> {
+        self.policy.map_or(Ok(()), WorkAreaPolicy::check)
+    }
+
+    /// Opens the session, and moves `ticket` into it.
+    #[inline]
+    pub(super) fn open(
+        self,
+        areas: &Arc<Areas>,
+        name: Option<Arc<str>>,
+        ticket: &mut Option<Arc<Ticket>>,
+    ) -> Result<Session, Error> {
+        let (parent, pool) = areas.sga.session_pool();
+        let owner = Owner::open_named(parent, Kind::Session, name, self.limit)?;
+        ticket.iter().for_each(|ticket| ticket.account.set(owner.tag()));
+        let (location, work) = (Location::Shared { pool }, AreaDefaults { policy: self.policy, temp: None });
+        let inner = Lock::new(SessionState { location, values: Values::default(), cursors: self.cursors, work });
+        let core = SessionCore { inner, owner, areas: areas.clone(), ticket: ticket.take(), overflowed: 0.into() };
+        Ok(Session(heap::bookkeeping(|| Arc::new(core))))
+    }
 }
 
 impl<'a> SessionBuilder<'a> {
     pub(crate) fn new(areas: &'a Arc<Areas>, name: &'a str) -> Self {
-        Self {
-            areas,
-            name,
-            limit: NO_LIMIT,
-            cursors: Cursors::new(areas.open_cursors.load(Relaxed)),
-            work: AreaDefaults::default(),
-        }
+        let cursors = Cursors::new(areas.open_cursors.load(Relaxed));
+        Self { areas, name, plan: SessionPlan { limit: NO_LIMIT, cursors, policy: None } }
     }
 
     /// The most bytes that the session may hold. By default there is no limit.
     pub fn limit(mut self, bytes: usize) -> Self {
-        self.limit = bytes;
+        self.plan.limit = bytes;
         self
     }
 
@@ -89,28 +114,24 @@ impl<'a> SessionBuilder<'a> {
     /// ```
     #[doc(alias = "OPEN_CURSORS")]
     pub fn max_cursors(mut self, count: usize) -> Self {
-        self.cursors.most = count;
+        self.plan.cursors.most = count;
         self
     }
 
     /// The policy of the session's [work areas](Session::work_area), in place of the instance's.
     pub fn work_area_policy(mut self, policy: WorkAreaPolicy) -> Self {
-        self.work.policy = Some(policy);
+        self.plan.policy = Some(policy);
         self
     }
 
-    /// Opens the session. It starts as a shared session, which counts in the SGA and is tied to no thread.
+    /// Opens the session at once, whether or not there is room. It starts as a shared session, which counts in the SGA and is tied to no thread.
     ///
     /// # Errors
     /// If the work-area policy is invalid, or the system refuses the memory for the account.
     pub fn open(self) -> Result<Session, Error> {
-        self.work.policy.map_or(Ok(()), WorkAreaPolicy::check)?;
-        let (parent, pool) = self.areas.sga.session_pool();
-        let owner = Owner::open(parent, Kind::Session, self.name, self.limit)?;
-        let (location, values) = (Location::Shared { pool }, Values::default());
-        let inner = Lock::new(SessionState { location, values, cursors: self.cursors, work: self.work });
-        let core = SessionCore { inner, owner, areas: self.areas.clone() };
-        Ok(Session(heap::bookkeeping(|| Arc::new(core))))
+        self.plan.check()?;
+        let name = (!self.name.is_empty()).then(|| heap::bookkeeping(|| self.name.into()));
+        self.plan.open(self.areas, name, &mut None)
     }
 }
 
@@ -140,7 +161,7 @@ impl Session {
     /// ```
     #[inline]
     pub fn enter<R>(&self, work: impl FnOnce() -> R) -> R {
-        self.0.owner.enter(work)
+        heap::work_for(self, || self.0.owner.enter(work))
     }
 
     /// Checks whether the session may go on. It costs two loads, so a long loop can call it often.
@@ -161,12 +182,28 @@ impl Session {
     ///
     /// # Errors
     /// If plain allocations have taken the session past its limit, or if it was told to end because it was the largest
-    /// session under a wider limit. Both errors last until the next [`set_limit`](Self::set_limit). It also fails once
+    /// session under a wider limit or, if it was [admitted](SessionBuilder::admit), under a target. Both errors last until the next [`set_limit`](Self::set_limit). It also fails once
     /// the session is closed.
     #[inline]
     pub fn check(&self) -> Result<(), Error> {
         self.ensure_open()?;
-        self.0.owner.alarm().map_or(Ok(()), |alarm| Err(explain(alarm)))
+        self.0.owner.alarm().map_or(Ok(()), |alarm| Err(self.explain(alarm)))
+    }
+
+    #[cold]
+    fn explain(&self, refusal: Refusal) -> Error {
+        let is_ended = self.0.ticket.as_ref().is_some_and(|ticket| ticket.is_ended.load(Relaxed));
+        if !is_ended || refusal.by == self.0.owner.tag() {
+            return explain(refusal);
+        }
+        let name = heap::bookkeeping(|| self.name());
+        let cause = "it was among the largest when memory was short; try again later";
+        heap::error(ErrorKind::Overloaded, format_args!("session {name:?} was ended: {cause}"))
+    }
+
+    /// The name that the session was given.
+    pub fn name(&self) -> String {
+        self.0.owner.name().as_deref().unwrap_or("").to_owned()
     }
 
     #[inline]
@@ -186,7 +223,7 @@ impl Session {
     /// # Ok::<(), granule::Error>(())
     /// ```
     pub fn last_refusal(&self) -> Option<Error> {
-        self.0.owner.refusal().map(explain)
+        self.0.owner.refusal().map(|refusal| self.explain(refusal))
     }
 
     /// The bytes that the session holds: its live blocks, each rounded up to its size class. Each other thread that is
@@ -222,6 +259,9 @@ impl Session {
     /// # Ok::<(), granule::Error>(())
     /// ```
     pub fn set_limit(&self, bytes: usize) {
+        if let Some(ticket) = &self.0.ticket {
+            ticket.limit.store(bytes, Relaxed);
+        }
         self.0.owner.settle();
         self.0.owner.set_limit(bytes);
     }
@@ -247,10 +287,34 @@ impl Session {
     /// ```
     pub fn close(&self) {
         let mut inner = self.0.inner.lock();
+        let (was_open, left) = (self.0.owner.is_open(), self.0.left());
         self.0.owner.close();
-        let values = std::mem::take(&mut inner.values);
+        let (values, mut panic) = (std::mem::take(&mut inner.values), FirstPanic::default());
         drop(inner);
-        drop(values);
+        panic.run(|| drop(values));
+        if was_open {
+            self.0.report_close(left);
+            self.0.ticket.iter().for_each(|ticket| ticket.wake());
+        }
+        panic.finish();
+    }
+}
+
+/// What the HTTP layer needs.
+#[cfg(feature = "http")]
+impl Session {
+    /// The ticket of an admitted session.
+    pub(crate) fn ticket(&self) -> Option<&Ticket> {
+        self.0.ticket.as_deref()
+    }
+
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    /// Whether its alarm was raised by its own limit.
+    pub(crate) fn is_over_limit(&self) -> bool {
+        self.0.owner.alarm().is_some_and(|alarm| alarm.by == self.0.owner.tag())
     }
 }
 

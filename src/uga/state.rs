@@ -14,6 +14,10 @@ impl Values {
 }
 
 impl Session {
+    pub(crate) fn existing_state<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
+        self.0.inner.lock().values.get()
+    }
+
     /// The session's one value of type `T`. The first call makes it with `init`, inside the session.
     /// If two threads race to be first, one value is kept and both get it.
     ///
@@ -36,7 +40,7 @@ impl Session {
     /// If the session is closed.
     #[doc(alias = "package state")]
     pub fn state<T: Any + Send + Sync>(&self, init: impl FnOnce() -> T) -> Result<Arc<T>, Error> {
-        if let Some(value) = self.0.inner.lock().values.get() {
+        if let Some(value) = self.existing_state() {
             return Ok(value);
         }
         self.ensure_open()?;

@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use super::Session;
+use super::pace::Pace;
 use crate::error::Error;
 
 pin_project_lite::pin_project! {
@@ -13,7 +14,7 @@ pin_project_lite::pin_project! {
     pub struct Tracked<F> {
         #[pin]
         future: Option<F>,
-        session: Session,
+        pace: Pace,
     }
 }
 
@@ -21,8 +22,9 @@ impl Session {
     /// Runs each poll of `future` inside the session, and [checks](Self::check) the session before
     /// and after. If that fails, the future is dropped and the error is the result.
     ///
-    /// A future that never yields cannot be stopped, and one that sleeps stops when it next wakes.
-    /// Tasks that it spawns are not tracked unless they are wrapped too.
+    /// A future that never yields cannot be stopped. One that sleeps stops when it next wakes, and it is woken for that
+    /// if the session was [admitted](crate::SessionBuilder::admit). Tasks that it spawns are in the session only if they
+    /// are wrapped in [`inherit`](crate::inherit).
     ///
     /// ```
     /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
@@ -33,7 +35,7 @@ impl Session {
     /// # Ok(()) }
     /// ```
     pub fn track<F: IntoFuture>(&self, future: F) -> Tracked<F::IntoFuture> {
-        Tracked { future: Some(self.enter(|| future.into_future())), session: self.clone() }
+        Tracked { future: Some(self.enter(|| future.into_future())), pace: Pace::new(self.clone()) }
     }
 }
 
@@ -42,21 +44,17 @@ impl<F: Future> Future for Tracked<F> {
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let (mut slot, session) = (this.future, &*this.session);
+        let (mut slot, pace, waker) = (this.future, this.pace, context.waker());
         let future = slot.as_mut().as_pin_mut().expect("a tracked future is not polled after its end");
-        let polled = session.check().map(|()| session.enter(|| future.poll(context)));
-        let result = match polled.and_then(|polled| session.check().map(|()| polled)) {
-            Ok(Poll::Pending) => return Poll::Pending,
-            Ok(Poll::Ready(output)) => Ok(output),
-            Err(error) => Err(error),
-        };
-        session.enter(|| slot.set(None));
+        let result = std::task::ready!(pace.poll(waker, || future.poll(context)));
+        let result = result.and_then(|output| pace.session.check().map(|()| output));
+        pace.session.enter(|| slot.set(None));
         Poll::Ready(result)
     }
 }
 
 impl<F> fmt::Debug for Tracked<F> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("Tracked").field("session", &self.session).finish_non_exhaustive()
+        out.debug_struct("Tracked").field("session", &self.pace.session).finish_non_exhaustive()
     }
 }

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
-use crate::budget::{Kind, NO_LIMIT, Row, Tag};
+use crate::budget::{self, Kind, NO_LIMIT, Row, Tag};
 
 /// The bytes under one name in one pool.
 ///
@@ -50,6 +50,35 @@ pub struct Holder {
     pub limit: Option<usize>,
     /// Whether it counts in the PGA: it is a thread, or a session that is dedicated to one.
     pub private: bool,
+}
+
+/// What closed sessions of one name have left in use, such as values that they put into a channel or a global map.
+///
+/// ```
+/// let session = granule::instance().session("import").open()?;
+/// let _kept = granule::allocator_api2::vec![in session.clone(); 0u8; 1 << 20];
+/// session.close();
+/// let leftovers = granule::instance().report().leftovers;
+/// assert_eq!((&*leftovers[0].name, leftovers[0].bytes), ("import", 1 << 20));
+/// # Ok::<(), granule::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+pub struct Leftover {
+    /// The sessions' name.
+    pub name: String,
+    /// The bytes that are still in use.
+    pub bytes: usize,
+}
+
+/// The leftovers of an instance's sessions, largest first.
+pub(super) fn leftovers(instance: Tag) -> Vec<Leftover> {
+    let mut sums = BTreeMap::<_, usize>::new();
+    budget::leftovers(instance).for_each(|(name, bytes)| *sums.entry(name).or_default() += bytes);
+    let mut all: Vec<_> = sums.into_iter().map(|(name, bytes)| Leftover { name: name.to_string(), bytes }).collect();
+    all.sort_by_key(|one| Reverse(one.bytes));
+    all
 }
 
 /// Where an account's bytes are listed. It names the rows that give the words.

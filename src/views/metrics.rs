@@ -102,6 +102,38 @@ impl Report {
         }
         series.add("granule_temp_used_bytes", &[], pga.temp.used);
         series.add("granule_spilled_bytes_total", &[], pga.temp.spilled);
+        self.add_admission(&mut series);
         series.1
+    }
+
+    fn add_admission(&self, series: &mut Series<'_>) {
+        let all = &self.admission;
+        if all.routes.is_empty() && all.overflowed == 0 && all.overflow_used == 0 {
+            return;
+        }
+        series.add("granule_admission_running", &[], all.running);
+        series.add("granule_admission_paused", &[], all.paused);
+        series.add("granule_admission_queue_length", &[], all.waiting);
+        series.add("granule_admission_waits_total", &[], all.waited);
+        series.add("granule_admission_wait_microseconds_total", &[], all.wait_time.as_micros());
+        series.add("granule_overflow_used_bytes", &[], all.overflow_used);
+        let causes = [
+            ("shed_at_deadline", all.shed_at_deadline),
+            ("shed_queue_full", all.shed_queue_full),
+            ("ended", all.ended),
+            ("over_limit", all.over_limit),
+            ("overflowed", all.overflowed),
+            ("stalled", all.stalled),
+        ];
+        causes.into_iter().for_each(|(cause, count)| series.add("granule_incidents_total", &[("cause", cause)], count));
+        for one in &all.routes {
+            let labels = [("route", &*one.name)];
+            // Only these names are bounded in number, so the leftovers of other names get no series.
+            let left = self.leftovers.iter().find(|left| left.name == one.name).map_or(0, |left| left.bytes);
+            series.add("granule_route_peak_bytes", &labels, one.peak);
+            series.add("granule_route_left_bytes", &labels, left);
+            series.add("granule_route_admitted_total", &labels, one.admitted);
+            series.add("granule_route_failed_total", &labels, one.shed + one.ended + one.over_limit);
+        }
     }
 }

@@ -12,6 +12,6 @@ mod snapshot;
 mod tables;
 mod text;
 
-pub use holders::{Holder, Holding};
+pub use holders::{Holder, Holding, Leftover};
 pub(crate) use presence::Presence;
 pub use snapshot::{HeapStats, Report, Summary};

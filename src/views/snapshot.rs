@@ -2,13 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use super::holders::{self, Holder, Holding};
+use super::holders::{self, Holder, Holding, Leftover};
 use super::presence::{Presence, Provenance};
-use crate::budget::{self, Account, Kind, NO_LIMIT};
+use crate::budget::{self, Account, Kind, NO_LIMIT, Row};
 use crate::pga::PgaStats;
 use crate::sga::CacheStats;
 use crate::sizing::{Advice, ComponentSize, Resize, Sizes};
 use crate::uga::Areas;
+use crate::uga::admission::AdmissionStats;
 use crate::units::Bytes;
 use crate::{config, heap, os, pressure, reservoir};
 
@@ -43,6 +44,11 @@ pub struct Report {
     pub threads: Vec<Holder>,
     /// The open sessions, largest first.
     pub sessions: Vec<Holder>,
+    /// What closed sessions have left in use, by their names, largest first. It is a part of the holding
+    /// `left by closed owners`. About a thousand names can be told apart at once, and the rest are not listed.
+    pub leftovers: Vec<Leftover>,
+    /// The queue, and what has become of the admitted sessions.
+    pub admission: AdmissionStats,
     /// The counters of each open cache.
     pub caches: Vec<CacheStats>,
     /// The counters of each pool of buffers that has an open file.
@@ -170,7 +176,9 @@ impl Report {
             available_source: source.to_string(),
             counts_plain_allocations: heap::is_global(),
         };
-        warnings.extend(overrun(account, &holdings));
+        let leftovers = holders::leftovers(account.tag());
+        warnings.extend(overrun(account, &holdings, &leftovers));
+        warnings.extend(areas.gate.warning().into_iter().chain(aggregate_overrun(account, &rows)));
         if !summary.counts_plain_allocations {
             warnings.push("plain allocations are not counted: Granule is not the global allocator".into());
         }
@@ -178,6 +186,7 @@ impl Report {
             warnings.push(format!("the temp folder {} is in RAM, so spilling frees no memory", folder.path.display()));
         }
         warnings.extend(areas.pga.warnings().into_iter().chain(reservoir::lock_warning()));
+        warnings.extend(reservoir::overflow::warning());
         Self {
             summary,
             heap: HeapStats::take(),
@@ -186,6 +195,8 @@ impl Report {
             resizes: sizes.resizes(),
             threads: holders::of_kind(&rows, Kind::Thread),
             sessions: holders::of_kind(&rows, Kind::Session),
+            leftovers,
+            admission: areas.gate.stats(),
             caches: areas.sga.caches(),
             #[cfg(feature = "storage")]
             buffers: areas.sga.storage.stats(),
@@ -198,7 +209,7 @@ impl Report {
 }
 
 /// The warning for an instance that is over its target by more than its caches and work areas could give back.
-fn overrun(account: &Account, holdings: &[Holding]) -> Option<String> {
+fn overrun(account: &Account, holdings: &[Holding], leftovers: &[Leftover]) -> Option<String> {
     /// How many holders it names.
     const NAMED: usize = 3;
     let outside = if account.is_process() { budget::unaccounted() } else { 0 };
@@ -207,8 +218,9 @@ fn overrun(account: &Account, holdings: &[Holding]) -> Option<String> {
         return None;
     }
     let inside = holdings.iter().take(NAMED).map(|one| (one.bytes, format!("{}: {}", one.pool, one.name)));
+    let left = leftovers.iter().take(1).map(|one| (one.bytes, format!("left by sessions named {:?}", one.name)));
     let mut holders: Vec<_> =
-        inside.chain([(outside, "outside the heap, as in C's malloc and stacks".into())]).collect();
+        inside.chain(left).chain([(outside, "outside the heap, as in C's malloc and stacks".into())]).collect();
     holders.sort_by_key(|(bytes, _)| std::cmp::Reverse(*bytes));
     let named = holders
         .iter()
@@ -219,4 +231,15 @@ fn overrun(account: &Account, holdings: &[Holding]) -> Option<String> {
     Some(format!(
         "{held} are held, which is over the target of {target}, and nothing can give way; largest holders: {named}"
     ))
+}
+
+/// The warning for an instance that is over its `aggregate_limit` through no fault of its sessions.
+fn aggregate_overrun(account: &Account, rows: &[Row]) -> Option<String> {
+    let aggregate = account.aggregate();
+    let excess = aggregate.total().saturating_sub(aggregate.limit());
+    let held = rows.iter().filter(|row| row.kind == Kind::Session).map(|row| row.total).sum();
+    (!budget::are_at_fault(held, excess)).then(|| {
+        let (excess, held) = (Bytes(excess), Bytes(held));
+        format!("aggregate_limit is passed by {excess}, and the sessions hold only {held}, so none is ended")
+    })
 }

@@ -74,6 +74,9 @@ impl Report {
             self.holdings_table(),
             self.components_table(),
             holders("Sessions", &self.sessions),
+            self.leftovers_table(),
+            self.admission_table(),
+            self.routes_table(),
             holders("Threads", &self.threads),
             self.caches_table(),
             #[cfg(feature = "storage")]
@@ -131,6 +134,41 @@ impl Report {
         });
         let heading = ["name", "sizing", "last resize", "size", "used", "floor", "least", "greatest", "pending"];
         list("Components", 3, &heading, rows)
+    }
+
+    fn leftovers_table(&self) -> Option<TextTable> {
+        let rows = self.leftovers.iter().take(SHOWN).map(|one| row![one.name, bytes(one.bytes)]);
+        list(&some_of("Left by closed sessions", "largest", self.leftovers.len()), 1, &["name", "bytes"], rows)
+    }
+
+    fn admission_table(&self) -> Option<TextTable> {
+        let all = &self.admission;
+        let mean = all.wait_time.div_f64(all.waited.max(1) as f64);
+        let rows = vec![
+            row![
+                "now",
+                format!("{} running, {} paused, {} waiting", all.running - all.paused, all.paused, all.waiting)
+            ],
+            row!["admitted", all.admitted],
+            row!["waited", format!("{}, for {mean:.1?} on average and {:.1?} at most", all.waited, all.longest_wait)],
+            row!["shed", format!("{} at the deadline, {} by a full queue", all.shed_at_deadline, all.shed_queue_full)],
+            row!["ended", all.ended],
+            row!["over their limits", all.over_limit],
+            row!["overflowed", format!("{}, with {} in the file now", all.overflowed, bytes(all.overflow_used))],
+            row!["stalled", all.stalled],
+        ];
+        facts("Admission", rows).filter(|_| !all.routes.is_empty() || all.overflowed != 0 || all.overflow_used != 0)
+    }
+
+    fn routes_table(&self) -> Option<TextTable> {
+        let mut routes: Vec<_> = self.admission.routes.iter().collect();
+        routes.sort_by_key(|one| std::cmp::Reverse(one.peak));
+        let rows = routes.iter().take(SHOWN).map(|one| {
+            let expected = one.expected.map_or_else(|| "unknown".into(), bytes);
+            row![one.name, bytes(one.peak), expected, one.waiting, one.admitted, one.shed, one.ended, one.over_limit]
+        });
+        let heading = ["name", "peak", "expected", "waiting", "admitted", "shed", "ended", "over limit"];
+        list(&some_of("Routes", "largest", routes.len()), 1, &heading, rows)
     }
 
     fn caches_table(&self) -> Option<TextTable> {

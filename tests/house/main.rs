@@ -11,7 +11,7 @@ use source::{Name, Source};
 const FLOORS: &[&[&str]] = &[
     &["", "manual"],
     &["global", "instance"],
-    &["views"],
+    &["views", "http"],
     &["uga"],
     &["sga", "pga"],
     &["sga::pool", "sga::buffers"],

@@ -58,7 +58,7 @@ impl Fixture {
         let instance = Account::open_instance(None).unwrap();
         let (private, sizes) = (instance.open(Kind::Area, None, NO_LIMIT).unwrap(), Sizes::new(&instance));
         let (sga, pga) = (Sga::open(&instance, &sizes).unwrap(), Pga::open(&instance, private, &sizes).unwrap());
-        Self { areas: Arc::new(Areas::new(sga, pga)), sizes, instance }
+        Self { areas: Arc::new(Areas::new(&instance, sga, pga)), sizes, instance }
     }
 }
 

@@ -157,3 +157,9 @@ impl Drop for CacheCharges {
         self.pool.granted.fetch_sub(self.granted(), Relaxed);
     }
 }
+
+impl AsRef<Account> for CacheCharges {
+    fn as_ref(&self) -> &Account {
+        &self.owner
+    }
+}

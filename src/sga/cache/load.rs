@@ -4,17 +4,21 @@ use std::borrow::Borrow;
 use std::future::poll_fn;
 use std::hash::Hash;
 use std::pin::pin;
+use std::task::Poll;
 
 use super::flight::{Flight, LoadTurn, Terms};
 use super::typed::TypedEntry;
 use super::{Cache, CacheEntry, LoadError, Pinned};
 use crate::error::Error;
+use crate::heap::Load;
 
 impl<K: Hash + Eq, V> Cache<K, V> {
     /// Returns the pinned value of a key. If the key has no entry, it first runs `load` and caches the result.
     ///
     /// The memory that `load` allocates on this thread and does not free is the entry's weight. It is charged to the
-    /// cache, and not to the caller's session.
+    /// cache, and not to the caller's session. So is what it allocates elsewhere through [`inherit`](crate::inherit) and
+    /// [`inherit_fn`](crate::inherit_fn). If the caller's session was [admitted](crate::SessionBuilder::admit), the
+    /// running load also counts against that session's limit.
     ///
     /// Only one load of a key runs at a time, and other callers wait for it. If that loader fails or panics, one of
     /// them runs its own. The value is returned but not cached if the key was invalidated during the load, or if there
@@ -33,9 +37,9 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     /// ```
     ///
     /// # Errors
-    /// [`LoadError::Loader`] has the loader's error. [`LoadError::Cache`] has one of three causes. The entry is too
+    /// [`LoadError::Loader`] has the loader's error. [`LoadError::Cache`] has one of four causes. The entry is too
     /// large for the cache, in which case nothing is evicted. Or the call would wait for ever, as when a loader asks
-    /// for its own key. Or the instance is at its limit.
+    /// for its own key. Or the instance is at its limit. Or the caller's session was admitted, and may not go on.
     #[inline]
     pub fn get_or_load<Q, E>(&self, key: &Q, load: impl FnOnce() -> Result<V, E>) -> Result<Pinned<'_, V>, LoadError<E>>
     where
@@ -122,8 +126,9 @@ impl<K: Hash + Eq, V> Cache<K, V> {
                 LoadTurn::Hit(pin) => return Ok(unsafe { self.pinned(pin) }),
                 LoadTurn::Busy(wait) => wait.block()?,
                 LoadTurn::Won(flight) => {
-                    let loaded = flight.run(load);
-                    return self.land(flight, loaded, scope.leave());
+                    let work = Load::begin(&self.raw.charges);
+                    let loaded = flight.run(|| work.run(load));
+                    return self.land(flight, loaded, work, scope.leave());
                 }
             }
         }
@@ -191,13 +196,18 @@ impl<K: Hash + Eq, V> Cache<K, V> {
                 LoadTurn::Won(flight) => break (flight, bytes),
             }
         };
+        let work = Load::begin(&self.raw.charges);
         let measured = poll_fn(|context| {
-            let (poll, more) = self.charges().owner.measure(|| flight.run(|| load.as_mut().poll(context)));
+            let (poll, more) = self.charges().owner.measure(|| flight.run(|| work.run(|| load.as_mut().poll(context))));
             bytes += more;
-            poll
+            if poll.is_pending() {
+                work.check().map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending)
+            } else {
+                poll.map(Ok)
+            }
         });
-        let loaded = measured.await;
-        self.land(flight, loaded, bytes)
+        let loaded = measured.await?;
+        self.land(flight, loaded, work, bytes)
     }
 
     #[inline(always)]
@@ -213,15 +223,22 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         }
     }
 
-    /// Ends a load of this cache that left `bytes` allocated.
+    /// Ends a load of this cache that left `bytes` allocated on the threads that polled it.
     #[inline(always)]
     fn land<E>(
         &self,
         flight: Flight<'_>,
         loaded: Result<CacheEntry<V>, E>,
+        work: Load<'_>,
         bytes: isize,
     ) -> Result<Pinned<'_, V>, LoadError<E>> {
         let entry = loaded.map_err(LoadError::Loader)?;
+        if let Err(error) = work.check() {
+            // The value's `Drop` may ask for the key.
+            drop(flight);
+            return Err(error.into());
+        }
+        let bytes = bytes + work.end();
         // SAFETY: the flight holds an entry of this type, whose value nobody reads before it lands (FLAG-2, FLAG-5).
         unsafe {
             // If the weigher panics, the value is dropped as a part of the load, since its `Drop` may ask for the key.

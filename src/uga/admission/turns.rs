@@ -1,0 +1,263 @@
+//! Who is let in or resumed next.
+//!
+//! A claim is granted on one of three grounds:
+//!
+//! 1. There is room for it, and nobody is ahead of it.
+//! 2. Its route is modest. All such routes may have a margin together, whatever the others hold.
+//! 3. The guests that are not paused claim less than a margin. So something always runs.
+//!
+//! Paused guests go first, oldest first. Of the waiters, the first of the route that holds least goes first.
+
+use super::events::Incident;
+use super::lobby::{Guest, Lobby, Refused, Stage};
+use crate::units::KIB;
+
+/// One session of this size passes for each route, however many routes are modest.
+const TINY: usize = 64 * KIB;
+
+impl Lobby {
+    fn has_room(&self, more: usize) -> bool {
+        self.claims.saturating_add(more) <= self.room
+    }
+
+    /// Whether a guest's claim may grow by `more` on the second ground.
+    fn is_modest(&mut self, place: usize, more: usize) -> bool {
+        let guest = self.guest(place);
+        let (own, route) = (guest.claim(), guest.route);
+        let claims = self.routes.all[route].claims;
+        let is_alone = claims == own && own.saturating_add(more) <= TINY;
+        is_alone
+            || claims.saturating_add(more) <= self.modest_most() && self.modest_claims + more <= self.outlook.margin
+    }
+
+    /// Whether a waiter may be let in on the second or third ground. The third holds only if it `is_next`.
+    fn passes_without_room(&mut self, place: usize, claim: usize, is_next: bool) -> bool {
+        let (route, margin) = (self.guest(place).route, self.outlook.margin);
+        (is_next && self.claims <= margin || self.is_modest(place, claim)) && !self.routes.is_hoarding(route, margin)
+    }
+
+    fn let_in(&mut self, place: usize, claim: usize) {
+        let (now, guest) = (self.now, self.guest(place));
+        (guest.stage, guest.since, guest.grown) = (Stage::Running, now, now);
+        let route = guest.route;
+        if self.has_room(claim) {
+            self.routes.note_room(route);
+        }
+        self.set_claim(place, claim);
+        self.routes.all[route].counts.admitted += 1;
+        (self.counts.admitted, self.counts.running) = (self.counts.admitted + 1, self.counts.running + 1);
+    }
+
+    fn call_up(&mut self, place: usize, claim: usize) {
+        self.dequeue(place);
+        self.let_in(place, claim);
+        self.wake(place);
+    }
+
+    /// Lets a new guest in if nobody is ahead of it and there is room. This is all that most sessions need.
+    #[inline]
+    pub(super) fn enter_at_once(&mut self, place: usize) -> bool {
+        let claim = self.first_claim(place);
+        let enters = self.counts.waiting == 0 && self.paused.is_empty() && self.has_room(claim);
+        if enters {
+            self.let_in(place, claim);
+        }
+        enters
+    }
+
+    /// Lets a new guest in, or queues it, or sheds it.
+    pub(super) fn enter_or_wait(&mut self, place: usize) {
+        let (claim, now, guest) = (self.first_claim(place), self.now, self.guest(place));
+        guest.since = now;
+        let (route, is_next) = (guest.route, self.counts.waiting == 0 && self.paused.is_empty());
+        if self.routes.all[route].queue.is_empty() && self.passes_without_room(place, claim, is_next) {
+            return self.let_in(place, claim);
+        }
+        self.enqueue(place);
+        self.give_turns();
+        if self.guest(place).stage == Stage::Waiting && self.counts.waiting > self.queue_most {
+            self.dequeue(place);
+            self.shed(place, Refused::QueueFull(self.queue_most));
+        }
+    }
+
+    /// Grants what can be granted, after anything has changed.
+    #[inline]
+    pub(super) fn give_turns(&mut self) {
+        if !self.paused.is_empty() {
+            self.resume_paused();
+        }
+        if self.counts.waiting != 0 {
+            self.call_up_children();
+            self.call_up_waiters();
+        }
+    }
+
+    /// By how much a guest's claim has to grow before it runs on.
+    pub(super) fn lack(&mut self, place: usize) -> usize {
+        let guest = self.guest(place);
+        guest.ticket.need().saturating_sub(guest.claim())
+    }
+
+    fn grant(&mut self, place: usize, more: usize) {
+        let (now, guest) = (self.now, self.guest(place));
+        let claim = guest.claim() + more;
+        guest.grown = now;
+        self.set_paused(place, false);
+        self.set_claim(place, claim);
+    }
+
+    fn resume_paused(&mut self) {
+        while let Some((_, &place)) = self.paused.first_key_value() {
+            let more = self.lack(place);
+            if !self.has_room(more) && self.claims - self.paused_claims > self.outlook.margin {
+                return self.begin_trial();
+            }
+            self.grant(place, more);
+            self.wake(place);
+            self.stall.progress = self.now;
+        }
+    }
+
+    /// In a stall, lets the paused guests have one poll each, in turn. The first that grows keeps the leave.
+    fn begin_trial(&mut self) {
+        if self.stall.trial.is_some() || self.stall.forced >= self.stall.leaves {
+            return;
+        }
+        let mut in_turn = self.paused.range(self.stall.last_tried + 1..).chain(&self.paused);
+        let Some((&number, &place)) = in_turn.next() else { return };
+        (self.stall.trial, self.stall.last_tried) = (Some((place, self.now, false)), number);
+        self.set_paused(place, false);
+        self.wake(place);
+        let guest = self.guest(place);
+        let used = guest.seen();
+        if !std::mem::replace(&mut guest.has_stalled, true) {
+            self.counts.stalled += 1;
+            self.tell(place, Incident::Stalled { used });
+        }
+    }
+
+    /// Decides whether a task of a guest that lacks room may be polled. If not, the guest is paused.
+    pub(super) fn may_poll(&mut self, place: usize) -> bool {
+        if let Some((_, _, begun @ false)) = self.stall.trial.as_mut().filter(|trial| trial.0 == place) {
+            *begun = true;
+            return true;
+        }
+        let more = self.lack(place);
+        let has_turn = self.paused.is_empty() && self.has_room(more);
+        if has_turn || self.guest(place).is_forced || self.is_modest(place, more) {
+            self.grant(place, more);
+            return true;
+        }
+        if self.paused.is_empty() && self.stall.leaves == 0 {
+            self.stall.progress = self.now;
+        }
+        // It will not grow meanwhile, so the older ones can have what was kept for it.
+        let seen = self.guest(place).seen();
+        self.set_claim(place, seen);
+        self.set_paused(place, true);
+        self.give_turns();
+        false
+    }
+
+    /// Notes the end of a poll.
+    pub(super) fn note_polled(&mut self, place: usize) {
+        let has_grown = self.look_at(place);
+        if self.stall.trial.take_if(|trial| trial.0 == place && trial.2).is_some() && has_grown {
+            self.force(place);
+        }
+        self.give_turns();
+    }
+
+    pub(super) fn force(&mut self, place: usize) {
+        self.stall.forced += usize::from(!std::mem::replace(&mut self.guest(place).is_forced, true));
+    }
+
+    /// A guest that waits for its child holds room meanwhile. So children go first, and one line of them needs no room.
+    fn call_up_children(&mut self) {
+        while let Some((_, &place)) = self.children.first_key_value() {
+            let claim = self.first_claim(place);
+            if !self.has_room(claim) {
+                break;
+            }
+            self.call_up(place, claim);
+        }
+        let is_due = |place: &usize| {
+            let parent = self.guests[*place].as_ref().and_then(|child| child.parent);
+            self.escorted.last().is_none_or(|&last| parent == Some(last))
+        };
+        if let Some((number, place)) =
+            self.children.iter().map(|(number, place)| (*number, *place)).find(|one| is_due(&one.1))
+        {
+            let claim = self.first_claim(place);
+            self.escorted.push(number);
+            self.call_up(place, claim);
+        }
+    }
+
+    /// The first waiter of each route, in the order in which they are to be tried.
+    fn heads(&self) -> Vec<usize> {
+        let head = |route: &usize| {
+            let route = &self.routes.all[*route];
+            route.queue.first_key_value().map(|(&number, &place)| (route.share(), number, place))
+        };
+        let mut heads: Vec<_> = self.queued.iter().filter_map(head).collect();
+        heads.sort_unstable();
+        // A route that holds much could wait for ever behind a stream of others.
+        let is_overdue = |guest: &Guest| self.now.saturating_sub(guest.since) > self.timeout / 2;
+        let eldest = (0..heads.len()).min_by_key(|&at| heads[at].1).filter(|_| self.is_elders_turn);
+        if let Some(at) = eldest.filter(|&at| self.guests[heads[at].2].as_ref().is_some_and(is_overdue)) {
+            heads[..=at].rotate_right(1);
+        }
+        heads.into_iter().map(|(.., place)| place).collect()
+    }
+
+    fn call_up_waiters(&mut self) {
+        while let Some((place, claim)) = self.next_waiter() {
+            self.call_up(place, claim);
+        }
+    }
+
+    fn next_waiter(&mut self) -> Option<(usize, usize)> {
+        let mut is_next = self.paused.is_empty() && self.children.is_empty();
+        for place in self.heads() {
+            let (claim, route) = (self.first_claim(place), self.guest(place).route);
+            if is_next && self.has_room(claim) || self.passes_without_room(place, claim, is_next) {
+                self.is_elders_turn ^= is_next;
+                return Some((place, claim));
+            }
+            // The room that comes free is kept for it, unless it has to wait for its own leftovers.
+            is_next = is_next && self.routes.is_hoarding(route, self.outlook.margin);
+        }
+        None
+    }
+
+    /// Takes a guest out of whatever it is in. Returns its route if it had been let in.
+    pub(super) fn see_out(&mut self, place: usize) -> Option<usize> {
+        let guest = self.guest(place);
+        let (stage, route, number, is_forced) = (guest.stage, guest.route, guest.ticket.number, guest.is_forced);
+        // Modest routes are served all the while, so their sessions say nothing of whether the others are stuck.
+        let is_progress = is_forced || stage == Stage::Paused || self.routes.all[route].claims > self.modest_most();
+        match stage {
+            Stage::Waiting => self.dequeue(place),
+            Stage::Shed(_) => {}
+            Stage::Running | Stage::Paused => {
+                self.set_paused(place, false);
+                self.set_claim(place, 0);
+                self.set_seen(place, 0);
+                self.counts.running -= 1;
+                self.escorted.retain(|&other| other != number);
+                self.stall.trial.take_if(|trial| trial.0 == place);
+                self.stall.forced -= usize::from(is_forced);
+                if is_progress {
+                    self.note_progress();
+                }
+            }
+        }
+        matches!(stage, Stage::Running | Stage::Paused).then_some(route)
+    }
+
+    fn note_progress(&mut self) {
+        (self.stall.progress, self.stall.leaves, self.over_since) = (self.now, self.stall.leaves.min(1), None);
+    }
+}
