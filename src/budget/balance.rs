@@ -274,16 +274,16 @@ fn give_to_ledger(tag: Tag, slot: &'static AccountSlot, bytes: usize) {
 }
 
 /// Credits the lease that has the session. Under a stale tag, any lease of the instance in this thread's lane will do.
+#[inline]
 fn give_to_lane(tag: Tag, slot: &AccountSlot, bytes: usize) -> Option<LeaseGuard> {
-    if tag.is_live()
+    if tag.matches(slot.word.load(Relaxed))
         && let Some(mut lease) = lane::holding(slot).filter(|_| tag.is_live())
     {
         lease.uncharge(slot, bytes);
         lease.uncharge(slot, slot.trim_spare(slack(slot) / 2));
         return Some(lease);
     }
-    let heir = (!tag.is_live()).then(|| slot.instance())?;
-    let mut lease = lane::find(|parent| parent.instance().is(heir))?;
+    let mut lease = (!tag.matches(slot.word.load(Relaxed))).then(|| lane::find(|parent| parent.shares_instance(slot)))??;
     lease.note_survivors(0, bytes);
     leftovers::note(tag, -(bytes as isize));
     Some(lease)

@@ -144,10 +144,16 @@ pub(super) fn holding(slot: &AccountSlot) -> Option<LeaseGuard> {
 }
 
 /// Locks the lease of this thread's lane whose parent is `wanted`. Of several, it is the one with the most `left`.
+#[inline]
 pub(super) fn find(wanted: impl Fn(&AccountSlot) -> bool) -> Option<LeaseGuard> {
     let mut lease = LeaseId { lane: mine()?, way: 0 }.lock();
-    let ways = lease.lane.0.iter().enumerate().filter(|(_, lease)| lease.parent.is_some_and(&wanted));
-    lease.id.way = ways.max_by_key(|(_, lease)| lease.left)?.0;
+    let mut best: Option<(usize, usize)> = None;
+    for (way, one) in lease.lane.0.iter().enumerate() {
+        if one.parent.is_some_and(&wanted) && best.is_none_or(|(_, left)| one.left >= left) {
+            best = Some((way, one.left));
+        }
+    }
+    lease.id.way = best?.0;
     Some(lease)
 }
 

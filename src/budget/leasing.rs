@@ -58,12 +58,18 @@ pub(crate) fn recall_leases(bound: &AccountSlot) {
 }
 
 /// Unlocks a lease that has gained bytes or slots, and takes to the ledger what is too much.
+#[inline]
 pub(super) fn unlock_and_trim(lease: LeaseGuard) {
     let (id, surplus, crowded) = (lease.id, lease.has_surplus(), lease.vacancies > VACANT_MAX);
     drop(lease);
     if surplus || crowded {
-        ledger::lock().renew(id.lock(), surplus);
+        trim(id, surplus);
     }
+}
+
+#[cold]
+fn trim(id: LeaseId, grows: bool) {
+    ledger::lock().renew(id.lock(), grows);
 }
 
 impl Ledger {

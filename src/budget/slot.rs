@@ -285,6 +285,11 @@ impl AccountSlot {
         Tag::new(0, self.instance.load(Relaxed)).slot()
     }
 
+    #[inline]
+    pub(super) fn shares_instance(&self, other: &Self) -> bool {
+        self.instance.load(Relaxed) == other.instance.load(Relaxed)
+    }
+
     pub(crate) fn tag(&self) -> Tag {
         Tag::new(self.word.load(Relaxed), self.index)
     }

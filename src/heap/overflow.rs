@@ -16,16 +16,17 @@ use crate::sync::Hold;
 /// A large block gets this part more room than it asks for, since it has to be copied to grow past its room.
 const SPARE_PART: usize = 16;
 
-/// Shows `then` the session for which `bytes` more of this payer belong in the file, if they do.
+/// Shows `then` the session whose limit bounds this payer's block, if that block could go to the file at all.
 #[inline]
-fn if_due<R>(local: &Local, payer: Payer, bytes: usize, then: impl FnOnce(&dyn Patron) -> Option<R>) -> Option<R> {
+fn with_answerable<R>(payer: Payer, then: impl FnOnce(&dyn Patron) -> Option<R>) -> Option<R> {
     // What the crate allocates under its locks may serve every session.
     if !overflow::is_on() || payer.mode != Mode::Soft || Hold::any() {
         return None;
     }
-    with_frame(|frame| frame.answerable_for(payer.tag).filter(|patron| is_due(local, *patron, bytes)).and_then(then))
+    with_frame(|frame| frame.answerable_for(payer.tag).and_then(then))
 }
 
+/// Whether `bytes` more of a session belong in the file.
 fn is_due(local: &Local, patron: &dyn Patron, bytes: usize) -> bool {
     let account = patron.account();
     if account.is_alarmed() {
@@ -43,21 +44,27 @@ fn is_due(local: &Local, patron: &dyn Patron, bytes: usize) -> bool {
 /// Whether a block that grows by `bytes` has to move to the file.
 #[inline]
 pub(super) fn takes_growth(local: &Local, payer: Payer, bytes: usize) -> bool {
-    bytes != 0 && if_due(local, payer, bytes, |_| Some(())).is_some()
+    bytes != 0 && with_answerable(payer, |patron| is_due(local, patron, bytes).then_some(())).is_some()
 }
 
 /// Returns a block in the file, and the offset from which it reads as zeros. `None` if it belongs in memory, or if the
 /// file has no room.
 #[inline]
 pub(super) fn claim(local: &Local, layout: Layout, payer: Payer) -> Option<(NonNull<u8>, usize)> {
-    if_due(local, payer, layout.size(), |patron| claim_for(patron, layout))
+    with_answerable(payer, |patron| {
+        // A page that was begun is filled without asking again.
+        let class = Class::of(layout).filter(|_| overflow::used() != 0 && patron.account().is_alarmed());
+        let at_hand = class.and_then(overflow_pages::take).map(|block| (block, layout.size()));
+        at_hand.or_else(|| is_due(local, patron, layout.size()).then(|| claim_for(patron, layout))?)
+    })
 }
 
+#[cold]
 fn claim_for(patron: &dyn Patron, layout: Layout) -> Option<(NonNull<u8>, usize)> {
     let (size, used) = (layout.size(), overflow::used());
     let room = size.checked_add(size / SPARE_PART)?.checked_next_multiple_of(SLICE)?;
     let made = match Class::of(layout) {
-        Some(class) => (overflow_pages::take(class)?, size),
+        Some(class) => (overflow_pages::take_from_new_page(class)?, size),
         None if is_huge(layout) => (overflow::claim_huge(layout, room)?.start(), 0),
         None => (overflow::claim_extent(room.min(EXTENT_MAX), layout.align(), Mark::LARGE)?.start(), size),
     };
@@ -65,7 +72,7 @@ fn claim_for(patron: &dyn Patron, layout: Layout) -> Option<(NonNull<u8>, usize)
     if !account.is_alarmed() {
         account.tag().raise_alarm(Refusal { requested: size, limit: account.limit(), by: account.tag() });
     }
-    patron.note_overflow(size);
+    patron.note_overflow(Class::of(layout).map_or(size, Class::page_bytes));
     if overflow::used() > used {
         background::note_overflow();
     }

@@ -56,22 +56,30 @@ unsafe fn take_from(page: Extent, class: Class) -> Option<NonNull<u8>> {
     }
 }
 
-/// Takes a block of a plain class. `None` if the file has no room.
+/// Takes a block of a plain class from the page that is being filled, if that has one.
+#[inline]
 pub(super) fn take(class: Class) -> Option<NonNull<u8>> {
-    let mut open = OPEN.lock();
-    let filling = &mut open.pages[class.number()];
+    let open = OPEN.lock();
+    // SAFETY: each page is of its class, and the lock is held.
+    open.pages[class.number()].and_then(|page| unsafe { take_from(page, class) })
+}
+
+/// [`take`], from a new page if need be. `None` if the file has no room.
+pub(super) fn take_from_new_page(class: Class) -> Option<NonNull<u8>> {
+    let filling = &mut OPEN.lock().pages[class.number()];
     // SAFETY: each page is of its class, and the lock is held. A new one is nobody else's, and its state is zeros.
     unsafe {
         filling.and_then(|page| take_from(page, class)).or_else(|| {
             let page = overflow::claim_extent(class.page_bytes(), SLICE, Mark::PAGE)?;
             page.label(Tag::OVERFLOW.to_bits());
+            crate::os::populate(page.start(), page.bytes());
             take_from(*filling.insert(page), class)
         })
     }
 }
 
 /// # Safety
-/// The caller must give up a result of [`take`] for this class.
+/// The caller must give up a block that was taken here for this class.
 pub(super) unsafe fn put(block: NonNull<u8>, class: Class) {
     let mut open = OPEN.lock();
     // SAFETY: the block keeps its page in use, and has room for a link. The lock is held. A page is freed only when it

@@ -15,7 +15,7 @@ pub struct ClosedSession<'a> {
     pub name: &'a str,
     /// The most that it held in memory. For an admitted session, that includes its running cache loads.
     pub peak: usize,
-    /// The bytes that it allocated in the overflow file, whether or not it freed them again.
+    /// The bytes of the pages and large blocks that it took in the overflow file, whether or not it freed them again.
     pub overflowed: usize,
     /// Whether it passed its own limit.
     pub over_limit: bool,

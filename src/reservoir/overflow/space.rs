@@ -37,6 +37,7 @@ pub(super) static SPACE: RawLock<OverflowSpace> = RawLock::new(OverflowSpace {
     file: None,
     fault: None,
     touched: 0,
+    drops: 0,
 });
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -87,6 +88,8 @@ pub(super) struct OverflowSpace {
     fault: Option<(Unfit, Instant)>,
     /// The bytes that were allocated or freed since the pages were last dropped.
     pub(super) touched: usize,
+    /// How many times they have been.
+    pub(super) drops: usize,
 }
 
 // SAFETY: it holds addresses of mappings, which any thread may use.
@@ -158,7 +161,8 @@ impl OverflowSpace {
         let (start, len, offset) = mapping.backed();
         // SAFETY: the caller's promise.
         unsafe { self.open_file()?.share(start, len, offset) }?;
-        os::advise_huge_pages(start, len, true);
+        // One access would make a whole huge page resident, and a program goes back and forth between many pages.
+        os::advise_huge_pages(start, len, false);
         let place = self.mappings().take_while(|other| other.offset < mapping.offset).count();
         self.mappings.copy_within(place..self.count, place + 1);
         (self.mappings[place], self.count) = (Some(mapping), self.count + 1);

@@ -7,17 +7,22 @@ use std::ptr::NonNull;
 use std::time::{Duration, Instant};
 
 use super::space::{OverflowSpace, PIECE, SPACE, used};
-use crate::os;
+use crate::{budget, os};
 
+/// The window is the process's margin, within these bounds.
+const WINDOW_MIN: usize = 512 << 10;
+const WINDOW_MAX: usize = 4 << 20;
 /// Dropping pages takes time for the whole file. So the window of a large file is this part of it.
 const WINDOW_PART: usize = 512;
+/// The kernel is told to write the changed pages after this many windows.
+const WINDOWS_FOR_WRITE: usize = 4;
 /// The background thread looks this often while the file's pages are in use, and for [`ALERT_FOR`] after that.
 const ALERT_PAUSE: Duration = Duration::from_millis(1);
 const ALERT_FOR: Duration = Duration::from_secs(5);
 const CALM_PAUSE: Duration = Duration::from_millis(100);
 
 fn window() -> usize {
-    (used() / WINDOW_PART).max(2 * PIECE)
+    (used() / WINDOW_PART).max(budget::process().margin().clamp(WINDOW_MIN, WINDOW_MAX))
 }
 
 impl OverflowSpace {
@@ -35,7 +40,11 @@ impl OverflowSpace {
             // SAFETY: an open mapping is shared with this file, and the lock keeps it so.
             unsafe { file.drop_pages(start, len) };
         }
-        file.start_writing();
+        // A page that is written out while it is still being filled has to be written again.
+        self.drops = self.drops.wrapping_add(1);
+        if self.drops.is_multiple_of(WINDOWS_FOR_WRITE) {
+            file.start_writing();
+        }
     }
 }
 
@@ -49,8 +58,9 @@ pub(crate) fn note_touched(bytes: usize) {
 /// # Safety
 /// As for [`NonNull::copy_to_nonoverlapping`].
 pub(crate) unsafe fn copy(from: NonNull<u8>, to: NonNull<u8>, len: usize) {
-    for done in (0..len).step_by(PIECE) {
-        let part = PIECE.min(len - done);
+    let step = window() / 2;
+    for done in (0..len).step_by(step) {
+        let part = step.min(len - done);
         // SAFETY: the caller's promise.
         unsafe { from.add(done).copy_to_nonoverlapping(to.add(done), part) };
         note_touched(2 * part);
@@ -71,7 +81,7 @@ pub(crate) struct WindowClock {
 impl WindowClock {
     /// Looks if that is due. Returns the time of the next look, unless the file is too small to matter.
     pub(crate) fn advance(&mut self) -> Option<Instant> {
-        if used() <= window() {
+        if used() <= window().max(PIECE) {
             self.times = None;
             return None;
         }

@@ -101,17 +101,13 @@ impl Gate {
     /// Works on the lobby, and then wakes and tells whom that calls for (ADMIT-1).
     #[inline]
     fn with<R>(&self, work: impl FnOnce(&mut Lobby, &mut Ticker) -> R) -> R {
-        let (result, Aftermath { wake, tell: incidents }) = self.state.with(|(lobby, ticker)| {
+        let (result, aftermath) = self.state.with(|(lobby, ticker)| {
             let result = work(lobby, ticker);
             self.promised.store(lobby.claims.saturating_sub(lobby.seen), Relaxed);
-            (result, std::mem::take(&mut lobby.aftermath))
+            let is_empty = lobby.aftermath.wake.is_empty() && lobby.aftermath.tell.is_empty();
+            (result, (!is_empty).then(|| std::mem::take(&mut lobby.aftermath)))
         });
-        if !wake.is_empty() || !incidents.is_empty() {
-            heap::outside(|| {
-                incidents.into_iter().for_each(|(name, incident)| tell(&name, incident));
-                wake.into_iter().for_each(|ticket| ticket.wake());
-            });
-        }
+        aftermath.into_iter().for_each(Aftermath::carry_out);
         result
     }
 
@@ -253,6 +249,16 @@ impl Gate {
     }
 }
 
+impl Aftermath {
+    #[inline(never)]
+    fn carry_out(self) {
+        heap::outside(|| {
+            self.tell.into_iter().for_each(|(name, incident)| tell(&name, incident));
+            self.wake.into_iter().for_each(|ticket| ticket.wake());
+        });
+    }
+}
+
 impl Stage {
     fn outcome(self) -> Option<Result<(), Refused>> {
         match self {
@@ -275,7 +281,9 @@ impl Lobby {
         self.room = self.room.saturating_sub(left);
         let (route, most) = (&mut self.routes.all[route], ticket.limit.load(Relaxed).min(self.outlook.allowed));
         route.learn(peak.saturating_add(overflowed).min(most));
-        route.duration = route.duration - route.duration / DURATION_PART + time / DURATION_PART;
+        if time != route.duration {
+            route.duration = (route.duration * (DURATION_PART - 1) + time) / DURATION_PART;
+        }
         route.note_left(left);
         route.counts.peak = route.counts.peak.max(peak);
         route.counts.over_limit += u64::from(overran);

@@ -224,12 +224,13 @@ impl Lobby {
     /// Looks at what a guest holds. Returns whether it has grown by enough to matter.
     pub(super) fn look_at(&mut self, place: usize) -> bool {
         let (now, guest) = (self.now, self.guest(place));
-        let (ticket, route, held, seen) = (guest.ticket.clone(), guest.route, guest.ticket.held(), guest.seen());
-        if !ticket.has_changed() {
+        let (route, held, seen) = (guest.route, guest.ticket.held(), guest.seen());
+        if !guest.ticket.has_changed_to(held) {
             return false;
         } else if held > seen {
             guest.grown = now;
         }
+        let ticket = guest.ticket.clone();
         self.set_seen(place, held);
         let expected = self.routes.all[route].expectation();
         if held > seen && is_well_above(held, expected.unwrap_or(ticket.claim.load(Relaxed))) {

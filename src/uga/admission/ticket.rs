@@ -15,6 +15,7 @@ const NOTICED_PART: usize = 8;
 const NOTICED_MIN: usize = 32 * KIB;
 
 /// Whether `bytes` is enough above `base` to be acted on.
+#[inline]
 pub(super) fn is_well_above(bytes: usize, base: usize) -> bool {
     bytes.saturating_sub(base) > (base / NOTICED_PART).max(NOTICED_MIN)
 }
@@ -116,10 +117,10 @@ impl Ticket {
         is_well_above(self.need(), self.claim.load(Relaxed))
     }
 
-    /// Whether the gate should be told after a poll.
+    /// Whether the gate should be told that it holds this much.
     #[inline]
-    pub(crate) fn has_changed(&self) -> bool {
-        let (held, seen) = (self.held(), self.seen.load(Relaxed));
+    pub(crate) fn has_changed_to(&self, held: usize) -> bool {
+        let seen = self.seen.load(Relaxed);
         is_well_above(held, seen) || is_well_above(seen, held)
     }
 
