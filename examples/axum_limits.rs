@@ -33,8 +33,10 @@ async fn rows(Query(query): Query<HashMap<String, usize>>) -> String {
     format!("{} rows", rows.len())
 }
 
-async fn refuse(error: BoxError) -> (StatusCode, String) {
-    (StatusCode::SERVICE_UNAVAILABLE, error.to_string())
+/// The error's text can name other users' sessions, so it goes to the log and never to the client.
+async fn refuse(error: BoxError) -> (StatusCode, &'static str) {
+    eprintln!("a request failed: {error}");
+    (StatusCode::SERVICE_UNAVAILABLE, "not enough memory for this request")
 }
 
 /// Returns the status and the body.
@@ -49,7 +51,8 @@ async fn fetch(server: SocketAddr, count: usize) -> Result<(String, String), Box
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
     let sessions = SessionLayer::new(|request: &mut Request| {
-        granule::instance().session(&request.uri().to_string()).limit(8 * MIB).open()
+        // The query may hold secrets, so it stays out of the name.
+        granule::instance().session(request.uri().path()).limit(8 * MIB).open()
     });
     let app = Router::new().route("/rows", get(rows)).layer((HandleErrorLayer::new(refuse), sessions));
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;

@@ -11,6 +11,8 @@ use crate::units::Bytes;
 
 /// What went wrong, in words that say what to do about it.
 ///
+/// Those words are for the operator. They can name other users' sessions, so do not send them to a client.
+///
 /// ```
 /// use granule::{Config, ErrorKind, Instance, MIB};
 ///

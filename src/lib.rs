@@ -21,6 +21,7 @@
 //! | Set one target, and perhaps a limit | [`instance()`], [`Config`] |
 //! | Keep values that are costly to make again, for as long as there is room | [`Cache`] |
 //! | Measure and limit one request, on whichever threads it runs | [`Session`] |
+//! | Queue or shed work when memory is short | [`SessionBuilder::admit`], or `http::MemoryLayer` for a web service |
 //! | Sort, join or group more data than fits in memory | [`Sorter`], [`Partitioner`], or a [`WorkArea`] of your own |
 //! | Allocate many small values, and free them all at once | [`Arena`] |
 //! | Set room aside for a subsystem | [`Pool`] |
@@ -43,7 +44,9 @@
 //! | feature | adds |
 //! |---|---|
 //! | `storage` | The `storage` module: a buffer cache and a redo buffer |
-//! | `tower` | `SessionLayer`, which gives each request a session |
+//! | `http` | The `http` module: a layer that admits, limits and sheds the requests of a web service |
+//! | `tracing` | An event for each session that is shed, ended, past its limit, overflowed or stalled |
+//! | `tower` | `SessionLayer`, which opens a session for each request of any tower service |
 //! | `bumpalo` | `WorkArea::with_bump` |
 //! | `serde`, `metrics` | `Serialize` for [`Report`] and for the counters, and `Report::publish` |
 //! | `allocator-api2-04`, `nightly` | The `Allocator` trait of allocator-api2 0.4, and of the standard library |

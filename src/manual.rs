@@ -38,6 +38,10 @@ mod parameters {}
 #[doc = include_str!("../docs/protocols.md")]
 mod protocols {}
 
+#[cfg(feature = "http")]
+#[doc = include_str!("../docs/service.md")]
+mod service {}
+
 #[doc = include_str!("../docs/sessions.md")]
 mod sessions {}
 

@@ -283,7 +283,8 @@ fn give_to_lane(tag: Tag, slot: &AccountSlot, bytes: usize) -> Option<LeaseGuard
         lease.uncharge(slot, slot.trim_spare(slack(slot) / 2));
         return Some(lease);
     }
-    let mut lease = (!tag.matches(slot.word.load(Relaxed))).then(|| lane::find(|parent| parent.shares_instance(slot)))??;
+    let mut lease =
+        (!tag.matches(slot.word.load(Relaxed))).then(|| lane::find(|parent| parent.shares_instance(slot)))??;
     lease.note_survivors(0, bytes);
     leftovers::note(tag, -(bytes as isize));
     Some(lease)

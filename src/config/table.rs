@@ -88,7 +88,7 @@ macro_rules! each_parameter {
         AreaRetained work_area_retained_size "SORT_AREA_RETAINED_SIZE" Form::Bytes, "`work_area_size`",
             "The most that a finished sort keeps under the manual policy.";
         TempFolders temp_folders "TEMP_TABLESPACES" Form::Paths, "the system's",
-            "The folders to which work areas spill.",
+            "The folders to which work areas spill. The overflow file is in the first that suits it.",
             fn temp_folders(folders: impl IntoIterator<Item: Into<std::path::PathBuf>>) =>
                 Value::Paths(folders.into_iter().map(Into::into).collect());
         TempQuota temp_quota "" Form::Disk, "none",

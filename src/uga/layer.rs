@@ -31,6 +31,9 @@ type BoxError = Box<dyn std::error::Error + Send + Sync>;
 ///
 /// The session covers the inner service's `call` and its future, as [`Session::track`] does. A body
 /// that is streamed afterwards is outside it. Errors are boxed, and a refusal downcasts to [`Error`].
+///
+/// Do not send that error's text to the client, since it can name other users' sessions. This layer never makes a request
+/// wait. For HTTP, `MemoryLayer` of the `http` feature does that too.
 #[derive(Clone)]
 pub struct SessionLayer<F> {
     open: F,

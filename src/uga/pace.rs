@@ -48,7 +48,8 @@ impl Pace {
             Some(waker) => ticket.register(&mut self.slot, waker),
             None => ticket.unregister(&mut self.slot),
         }
-        if std::mem::take(&mut self.has_leave) || ticket.has_changed_to(self.session.0.owner.total() + ticket.loading()) {
+        if std::mem::take(&mut self.has_leave) || ticket.has_changed_to(self.session.0.owner.total() + ticket.loading())
+        {
             self.session.0.areas.gate.note_polled(ticket);
         }
         // Its other tasks should stop too.
