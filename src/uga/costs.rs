@@ -43,7 +43,8 @@ fn instance() -> (Account, Arc<Areas>) {
     instance.set_limit(1024 * MIB);
     let (private, sizes) = (instance.open(Kind::Area, None, NO_LIMIT).unwrap(), Sizes::new(&instance));
     let (sga, pga) = (Sga::open(&instance, &sizes).unwrap(), Pga::open(&instance, private, &sizes).unwrap());
-    (instance, Arc::new(Areas::new(sga, pga)))
+    let areas = Arc::new(Areas::new(&instance, sga, pga));
+    (instance, areas)
 }
 
 fn poll(session: &Session) -> [Plain; 4] {

@@ -94,3 +94,8 @@ impl Baseline {
 pub fn main_thread_sleeps() -> bool {
     fs::read_to_string("/proc/self/status").unwrap().contains("State:\tS")
 }
+
+/// The resident memory that is not the pages of files.
+pub fn anonymous() -> usize {
+    field("/proc/self/status", "RssAnon:")
+}

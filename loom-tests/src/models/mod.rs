@@ -1,5 +1,6 @@
 //! The models, and what they share.
 
+mod admission;
 mod budget;
 mod buffers;
 mod caches;

@@ -139,8 +139,7 @@ impl Lobby {
 
     /// Decides whether a task of a guest that lacks room may be polled. If not, the guest is paused.
     pub(super) fn may_poll(&mut self, place: usize) -> bool {
-        if let Some((_, _, begun @ false)) = self.stall.trial.as_mut().filter(|trial| trial.0 == place) {
-            *begun = true;
+        if self.begins_trial_poll(place) {
             return true;
         }
         let more = self.lack(place);
@@ -157,7 +156,11 @@ impl Lobby {
         self.set_claim(place, seen);
         self.set_paused(place, true);
         self.give_turns();
-        false
+        self.begins_trial_poll(place) || self.guest(place).stage == Stage::Running
+    }
+
+    fn begins_trial_poll(&mut self, place: usize) -> bool {
+        self.stall.trial.as_mut().is_some_and(|trial| trial.0 == place && !std::mem::replace(&mut trial.2, true))
     }
 
     /// Notes the end of a poll.
