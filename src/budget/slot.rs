@@ -336,6 +336,17 @@ impl AccountSlot {
         self.total.load(Relaxed)
     }
 
+    /// The total without the account's own spare. Takes no lock.
+    #[inline]
+    pub(crate) fn in_use(&self) -> usize {
+        self.total().saturating_sub(self.spare())
+    }
+
+    /// What the account is charged itself. For an instance, that is what its closed accounts have left.
+    pub(crate) fn held(&self) -> usize {
+        self.held.load(Relaxed)
+    }
+
     /// The greatest [`AccountSlot::total`] so far.
     pub(crate) fn peak(&self) -> usize {
         self.peak.load(Relaxed)

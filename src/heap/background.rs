@@ -172,7 +172,7 @@ fn run() {
         RUNNING.store(false, SeqCst);
         // Whoever turned the thread on again just now may have seen it still running, and so started no other.
         if !is_wanted() || RUNNING.swap(true, SeqCst) {
-            return;
+            return upcalls::background_stops();
         }
     }
 }

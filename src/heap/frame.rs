@@ -79,20 +79,20 @@ pub(super) enum LoadRef<'a> {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Frame<'a> {
+pub(crate) struct WorkFrame<'a> {
     pub(super) patron: Option<&'a dyn Patron>,
     pub(super) load: Option<LoadRef<'a>>,
 }
 
 per_thread! {
     /// Null, or a frame on this thread's stack.
-    static FRAME: Cell<*const Frame<'static>> = Cell::new(std::ptr::null());
+    static FRAME: Cell<*const WorkFrame<'static>> = Cell::new(std::ptr::null());
 }
 
 /// Runs `work` in a frame, or in none.
 #[inline(always)]
-pub(super) fn within<R>(frame: Option<&Frame<'_>>, work: impl FnOnce() -> R) -> R {
-    struct Outer(*const Frame<'static>);
+pub(super) fn within<R>(frame: Option<&WorkFrame<'_>>, work: impl FnOnce() -> R) -> R {
+    struct Outer(*const WorkFrame<'static>);
     impl Drop for Outer {
         #[inline(always)]
         fn drop(&mut self) {
@@ -106,7 +106,7 @@ pub(super) fn within<R>(frame: Option<&Frame<'_>>, work: impl FnOnce() -> R) -> 
 
 /// Shows this thread's frame to `look`.
 #[inline(always)]
-pub(super) fn with_frame<R>(look: impl FnOnce(Frame<'_>) -> R) -> R {
+pub(super) fn with_frame<R>(look: impl FnOnce(WorkFrame<'_>) -> R) -> R {
     // SAFETY: only `within` sets the pointer, and it borrows the frame until it has put the former one back. `look`
     // returns before that, and cannot keep the references, since it must accept any lifetime.
     look(unsafe { FRAME.with(Cell::get).as_ref() }.copied().unwrap_or_default())
@@ -121,10 +121,10 @@ pub(crate) fn with_patron<R>(look: impl FnOnce(&dyn Patron) -> R) -> Option<R> {
 /// Runs `work` for a session. It does not enter that session's account.
 #[inline(always)]
 pub(crate) fn work_for<R>(patron: &dyn Patron, work: impl FnOnce() -> R) -> R {
-    within(Some(&Frame { patron: Some(patron), load: None }), work)
+    within(Some(&WorkFrame { patron: Some(patron), load: None }), work)
 }
 
-impl<'a> Frame<'a> {
+impl<'a> WorkFrame<'a> {
     /// The session whose limit bounds what `payer` is charged, if there is one.
     pub(super) fn answerable_for(self, payer: Tag) -> Option<&'a dyn Patron> {
         match self.load {

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-use super::frame::{self, Frame, LendsAccount, LoadRef, Patron, SharedLoad};
+use super::frame::{self, LendsAccount, LoadRef, Patron, SharedLoad, WorkFrame};
 use super::scope::{Scope, bookkeeping};
 use crate::error::Error;
 
@@ -29,7 +29,7 @@ impl<'a> Load<'a> {
     #[inline]
     pub(crate) fn run<R>(&self, loader: impl FnOnce() -> R) -> R {
         let load = Some(self.shared.get().map_or(LoadRef::Alone(self.cache, &self.shared), LoadRef::Shared));
-        frame::with_frame(|outer| frame::within(Some(&Frame { patron: outer.patron, load }), loader))
+        frame::with_frame(|outer| frame::within(Some(&WorkFrame { patron: outer.patron, load }), loader))
     }
 
     /// Fails if the load is held to a session's limit, and that session may not go on.
@@ -77,7 +77,7 @@ impl LoadPart {
             return work();
         }
         let (scope, load) = (Scope::enter((*self.0.cache).as_ref().tag()), Some(LoadRef::Shared(&self.0)));
-        let result = frame::with_frame(|outer| frame::within(Some(&Frame { patron: outer.patron, load }), work));
+        let result = frame::with_frame(|outer| frame::within(Some(&WorkFrame { patron: outer.patron, load }), work));
         self.0.elsewhere.fetch_add(scope.leave(), Relaxed);
         result
     }

@@ -15,6 +15,8 @@ pub(crate) struct Upcalls {
     pub(crate) wait_for_room: fn(Refusal) -> bool,
     /// Called by the background thread each time that it wakes. It returns when to be called again at the latest.
     pub(crate) background_turn: fn() -> Option<Instant>,
+    /// Called by the background thread after it has been turned off.
+    pub(crate) background_stops: fn(),
 }
 
 static CONNECTED: OnceLock<&Upcalls> = OnceLock::new();
@@ -40,4 +42,8 @@ pub(super) fn wait_for_room(refusal: Refusal) -> bool {
 
 pub(super) fn background_turn() -> Option<Instant> {
     (CONNECTED.get()?.background_turn)()
+}
+
+pub(super) fn background_stops() {
+    CONNECTED.get().inspect(|upcalls| (upcalls.background_stops)());
 }

@@ -29,7 +29,8 @@ use crate::uga::Areas;
 ///
 /// The layer's own replies are fixed text. A gRPC client also gets the status `UNAVAILABLE` or `RESOURCE_EXHAUSTED`.
 ///
-/// Inside another `MemoryLayer`, it opens no second session. It gives the request its own limit and replies instead.
+/// Inside another `MemoryLayer`, it opens no second session. It gives the request its own limit and replies instead, and
+/// the name stays the outer layer's.
 #[derive(Clone)]
 pub struct MemoryLayer(pub(super) Arc<LayerSettings>);
 
@@ -96,7 +97,8 @@ impl MemoryLayer {
     }
 
     /// Gives one route the limit, the name and the replies of another layer. If that has no replies of its own, the route
-    /// has this layer's. Write `route` as the router has it, with the prefix of any `nest`. Without axum it is a whole path.
+    /// has this layer's. Write `route` as the router has it, with the prefix of any `nest`. Where axum gives no matched route, as under
+    /// `nest_service` or without axum, it is a whole path. A route that no request has is ignored.
     ///
     /// ```
     /// use granule::MIB;

@@ -18,7 +18,7 @@ use super::response::ResponseBody;
 use crate::error::Error;
 use crate::heap;
 use crate::uga::admission::Naming;
-use crate::uga::{Pace, Session, SessionBuilder, Waiter};
+use crate::uga::{Entrant, Pace, Session, SessionBuilder};
 
 /// The service that [`MemoryLayer`] makes. It has the inner service's error, and adds none.
 #[derive(Clone, Debug)]
@@ -64,7 +64,7 @@ where
         let naming = if settings.name.is_some() || matched.is_some() { Naming::Program } else { Naming::Client };
         let plan = SessionBuilder::new(areas, name).limit(settings.limit).plan;
         let mut pace = None;
-        let phase = match Waiter::enter(areas.clone(), name, naming, plan, false) {
+        let phase = match Entrant::enter(areas.clone(), name, naming, plan, false) {
             Err(error) => Phase::Refused { error },
             Ok(mut waiter) => match waiter.open_if_due() {
                 Some(session) => start(&mut self.inner, request, session, &mut pace),
@@ -112,7 +112,7 @@ fn start<S: Service<Request<RequestBody<B>>>, B: Body>(
 }
 
 struct Queued<S, B> {
-    waiter: Waiter,
+    waiter: Entrant,
     service: S,
     request: Request<B>,
 }

@@ -36,7 +36,8 @@ const COMPETE_EVERY: Duration = Duration::from_millis(10);
 /// Whether [`compete`] has an errand waiting.
 static COMPETING: AtomicBool = AtomicBool::new(false);
 
-static UPCALLS: Upcalls = Upcalls { wait_for_target, wait_for_room, background_turn };
+static UPCALLS: Upcalls =
+    Upcalls { wait_for_target, wait_for_room, background_turn, background_stops: errands::hand_over };
 
 /// Has `donor` give way while `account` or the process is over its target.
 pub(crate) fn watch(account: &Account, donor: Weak<dyn Reclaim>) {

@@ -45,6 +45,12 @@ pub(super) fn keep_out_of<R>(work: impl FnOnce() -> R) -> R {
     result
 }
 
+/// Runs `work` on another of the crate's threads, with no `fork` in the middle of it.
+pub(super) fn exclude<R>(work: impl FnOnce() -> R) -> R {
+    let _gate = GATE.lock();
+    work()
+}
+
 /// Lets a waiting `fork` happen. The background thread calls this between two steps, with no lock held.
 pub(super) fn let_pass() {
     stop_work();

@@ -49,13 +49,13 @@ impl SessionBuilder<'_> {
     /// # Errors
     /// As for `admit`.
     pub fn admit_blocking(self) -> Result<Session, Error> {
-        let mut waiter = Waiter::enter(self.areas.clone(), self.name, Naming::Program, self.plan, true)?;
+        let mut waiter = Entrant::enter(self.areas.clone(), self.name, Naming::Program, self.plan, true)?;
         waiter.open_if_due().unwrap_or_else(|| blocking::wait(|waker| waiter.poll(waker)))
     }
 }
 
 /// A session that has asked to be admitted. Dropping it gives up its place.
-pub(crate) struct Waiter {
+pub(crate) struct Entrant {
     areas: Arc<Areas>,
     /// `None` once it has passed to the session.
     ticket: Option<Arc<Ticket>>,
@@ -65,7 +65,7 @@ pub(crate) struct Waiter {
     slot: WakerSlot,
 }
 
-impl Waiter {
+impl Entrant {
     /// A session whose name is one too many for the gate is called `other`, unless it `keeps_name`.
     pub(crate) fn enter(
         areas: Arc<Areas>,
@@ -101,7 +101,7 @@ impl Waiter {
     }
 }
 
-impl Drop for Waiter {
+impl Drop for Entrant {
     fn drop(&mut self) {
         if let Some(ticket) = &self.ticket {
             ticket.unregister(&mut self.slot);
@@ -127,7 +127,7 @@ pub struct Admission(Step);
 
 enum Step {
     New(Arc<Areas>, Arc<str>, SessionPlan),
-    Waiting(Waiter),
+    Waiting(Entrant),
     Done,
 }
 
@@ -138,7 +138,7 @@ impl Future for Admission {
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let mut waiter = match std::mem::replace(&mut self.0, Step::Done) {
-            Step::New(areas, name, plan) => Waiter::enter(areas, &name, Naming::Program, plan, true)?,
+            Step::New(areas, name, plan) => Entrant::enter(areas, &name, Naming::Program, plan, true)?,
             Step::Waiting(waiter) => waiter,
             Step::Done => panic!("an admission is not polled after its end"),
         };

@@ -23,7 +23,7 @@ mod work;
 
 pub use admit::Admission;
 #[cfg(feature = "http")]
-pub(crate) use admit::Waiter;
+pub(crate) use admit::Entrant;
 pub(crate) use areas::{Areas, OPEN_CURSORS};
 pub use checked::Checked;
 pub use closing::ClosedSession;

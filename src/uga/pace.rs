@@ -2,8 +2,8 @@
 
 use std::task::{Poll, Waker};
 
+use super::Session;
 use super::admission::WakerSlot;
-use super::{Session, blocking};
 use crate::error::Error;
 
 /// One task's handle of a session.
@@ -48,7 +48,8 @@ impl Pace {
             Some(waker) => ticket.register(&mut self.slot, waker),
             None => ticket.unregister(&mut self.slot),
         }
-        if std::mem::take(&mut self.has_leave) || ticket.has_changed_to(self.session.0.owner.total() + ticket.loading())
+        if std::mem::take(&mut self.has_leave)
+            || ticket.has_changed_to(self.session.0.owner.in_use() + ticket.loading())
         {
             self.session.0.areas.gate.note_polled(ticket);
         }
@@ -76,11 +77,9 @@ impl Pace {
         }
     }
 
-    /// Runs a closure as if it were one poll. The thread sleeps while the session is paused.
+    /// Runs a closure as if it were one poll. It is never paused: a thread that slept here could be one that the older
+    /// sessions need.
     pub(crate) fn run<T>(&mut self, work: impl FnOnce() -> T) -> T {
-        if self.session.0.ticket.as_ref().is_some_and(|ticket| ticket.lacks_room()) {
-            let _the_work_runs_in_any_case = blocking::wait(|waker| self.begin(waker));
-        }
         let result = self.session.enter(work);
         self.end(None);
         result

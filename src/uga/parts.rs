@@ -75,11 +75,6 @@ pub(super) struct SessionCore {
 }
 
 impl SessionCore {
-    /// What the session would leave behind if it closed now.
-    pub(super) fn left(&self) -> usize {
-        self.owner.total().saturating_sub(self.owner.spare())
-    }
-
     /// Tells the gate and the hook that the session has closed. No lock may be held.
     pub(super) fn report_close(&self, left: usize) {
         let (owner, ticket, overflowed) = (&self.owner, self.ticket.as_deref(), self.overflowed.load(Relaxed));
@@ -89,6 +84,13 @@ impl SessionCore {
         let (was_victim, is_ended) =
             (is_own == Some(false), ticket.is_some_and(|ticket| ticket.is_ended.load(Relaxed)));
         let ended = was_victim || is_ended;
+        if let Some(ticket) = ticket {
+            let was_victim = was_victim && !is_ended;
+            self.areas.gate.leave(ticket, Some(Departure { peak, left, overflowed, over_limit, was_victim }));
+        } else if overflowed != 0 {
+            self.areas.gate.note_overflowed();
+            tell(owner.name().as_deref().unwrap_or(""), Incident::Overflowed { bytes: overflowed });
+        }
         if self.areas.on_close.is_set() {
             let name = owner.name();
             self.areas.on_close.call(&ClosedSession {
@@ -99,13 +101,6 @@ impl SessionCore {
                 ended,
             });
         }
-        if let Some(ticket) = ticket {
-            let was_victim = was_victim && !is_ended;
-            self.areas.gate.leave(ticket, Some(Departure { peak, left, overflowed, over_limit, was_victim }));
-        } else if overflowed != 0 {
-            self.areas.gate.note_overflowed();
-            tell(owner.name().as_deref().unwrap_or(""), Incident::Overflowed { bytes: overflowed });
-        }
     }
 }
 
@@ -115,7 +110,7 @@ impl Drop for SessionCore {
         struct Farewell<'a>(&'a SessionCore);
         impl Drop for Farewell<'_> {
             fn drop(&mut self) {
-                self.0.report_close(self.0.left());
+                self.0.report_close(self.0.owner.in_use());
             }
         }
         let has_news = self.ticket.is_some() || self.areas.on_close.is_set() || *self.overflowed.get_mut() != 0;

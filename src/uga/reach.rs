@@ -97,9 +97,8 @@ pub fn inherit<F: IntoFuture>(future: F) -> impl Future<Output = Result<F::Outpu
 /// Makes `work` a part of the current session, on whichever thread it is called. It suits `spawn_blocking`,
 /// `std::thread::spawn` and rayon, and keeps the session open until it ends.
 ///
-/// A closure cannot be stopped from outside, so long work should call [`check`]. If the session was admitted and is
-/// paused, the call first sleeps until that is over. Inside a cache's loader, what `work` allocates is weighed with the
-/// entry.
+/// A closure cannot be paused or stopped from outside, so long work should call [`check`]. Inside a cache's loader, what
+/// `work` allocates is weighed with the entry.
 ///
 /// ```
 /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();

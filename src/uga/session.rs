@@ -287,7 +287,7 @@ impl Session {
     /// ```
     pub fn close(&self) {
         let mut inner = self.0.inner.lock();
-        let (was_open, left) = (self.0.owner.is_open(), self.0.left());
+        let (was_open, left) = (self.0.owner.is_open(), self.0.owner.in_use());
         self.0.owner.close();
         let (values, mut panic) = (std::mem::take(&mut inner.values), FirstPanic::default());
         drop(inner);

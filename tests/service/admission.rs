@@ -32,11 +32,13 @@ fn a_name_is_expected_to_take_its_limit_and_then_what_it_took() {
     let memory = tenant(Config::new());
     let admitted_at_once = |name| {
         let admit = |_| Task::new(memory.session(name).limit(8 * MIB).admit()).poll();
-        (0..100).map_while(admit).collect::<Result<Vec<_>, _>>().unwrap().len()
+        let sessions = (0..100).map_while(admit).map(Result::unwrap).collect::<Vec<_>>();
+        sessions.iter().map(|session| drop(session.enter(|| block(2 * MIB)))).count()
     };
     teach(&memory, "known", 2 * MIB);
+    let _proof = [(); 2].map(|()| admitted_at_once("known"));
     // A claim that is not taken up lapses, so a machine that stalls this thread can only raise the counts.
-    assert!((7..=100).contains(&admitted_at_once("new")) && admitted_at_once("known") >= 29);
+    assert!((7..=100).contains(&admitted_at_once("new")) && admitted_at_once("known") >= 28);
     let _held: Vec<_> = (0..7).map(|_| holder(&memory, "full", 8 * MIB)).collect();
     assert_eq!(admitted_at_once("another"), 0);
 }
@@ -46,7 +48,7 @@ fn a_cheap_name_passes_while_dear_ones_queue_and_also_when_the_queue_is_full() {
     let memory = tenant(Config::new().admission_queue(2));
     teach(&memory, "cheap", 10 * KIB);
     let (_running, _waiters) = (holder(&memory, "dear", 62 * MIB), [dear(&memory), dear(&memory)]);
-    let cheap: Vec<_> = (0..20).map(|_| now(memory.session("cheap").limit(8 * MIB).admit()).unwrap()).collect();
+    let cheap: Vec<_> = (0..8).map(|_| now(memory.session("cheap").limit(8 * MIB).admit()).unwrap()).collect();
     assert!(cheap.iter().all(|session| now(session.track(async { block(KIB) })).is_ok()));
 
     let error = now(memory.session("dear").limit(40 * MIB).admit()).unwrap_err();
@@ -184,4 +186,40 @@ fn a_session_from_open_neither_waits_nor_counts_as_admitted() {
     let plain = memory.session("dear").limit(40 * MIB).open().unwrap();
     assert!(now(plain.track(async { block(MIB) })).is_ok());
     assert_eq!(memory.report().admission.admitted, 1);
+}
+
+#[test]
+fn a_cheap_name_gets_only_as_many_at_once_as_fit_at_their_limits_until_it_has_proven_more() {
+    let memory = tenant(Config::new());
+    teach(&memory, "job", KIB);
+    let admit = || Task::new(memory.session("job").limit(4 * MIB).admit());
+    let mut running: Vec<_> = (0..16).map(|_| admit().poll().unwrap().unwrap()).collect();
+    let mut waiters: Vec<_> = (0..30).map(|_| admit()).collect();
+    // A session that stays the same for a second is proof too, so a machine that stalls this thread lets some by.
+    waiters.retain_mut(|waiter| waiter.poll().map(|session| running.push(session.unwrap())).is_none());
+    assert!(!waiters.is_empty());
+    running.clear();
+    running.extend(waiters.into_iter().map(|waiter| waiter.finish().unwrap()));
+}
+
+#[test]
+fn a_generous_limit_or_an_idle_holder_starves_nobody() {
+    let memory = tenant(Config::new());
+    teach(&memory, "whole", 58 * MIB);
+    let _idle = holder(&memory, "idle", 20 * MIB);
+    drop(now(memory.session("generous").limit(64 * MIB).admit()).unwrap());
+
+    let _out_of_reach = Task::pending(memory.session("whole").limit(64 * MIB).admit());
+    let mut middling = Task::new(memory.session("middling").limit(8 * MIB).admit());
+    assert!(middling.poll().unwrap_or_else(|| middling.finish()).is_ok());
+}
+
+#[test]
+fn a_waiter_keeps_its_deadline_when_the_background_thread_is_turned_off_meanwhile() {
+    isolated(|| {
+        let memory = tenant(Config::new().admission_timeout(Duration::from_secs(2)));
+        let (_running, waiter) = (holder(&memory, "dear", 40 * MIB), dear(&memory));
+        Granule::set_background(false);
+        assert!(waiter.finish().is_err());
+    });
 }

@@ -38,14 +38,16 @@ fn a_name_is_still_told_apart_after_thousands_have_come_and_gone() {
 
 #[test]
 fn a_name_that_keeps_leaving_memory_waits_for_it_while_others_are_served() {
-    for names in [1, 150] {
+    let names: [fn(usize) -> String; 4] =
+        [|_| "/queue".into(), |number| format!("/{number}"), |_| String::new(), |_| "/long".repeat(100)];
+    for name in names {
         let (memory, mut kept) = (tenant(Config::new()), Vec::with_capacity(200));
         teach(&memory, "health", KIB);
         let waiter = loop {
-            let mut admission = Task::new(memory.session(&format!("/{}", kept.len() % names)).limit(8 * MIB).admit());
+            let mut admission = Task::new(memory.session(&name(kept.len())).limit(8 * MIB).admit());
             let Some(session) = admission.poll() else { break admission };
             kept.push(now(session.unwrap().track(async { block(MIB) })).unwrap());
-            assert!(kept.len() <= 70, "{names} names");
+            assert!(kept.len() <= 70, "{}", name(0));
         };
         assert!(kept.len() >= 50 && now(memory.session("health").admit()).is_ok());
         kept.truncate(10);

@@ -121,8 +121,8 @@ fn a_task_that_goes_to_sleep_races_with_the_end_of_its_session() {
     check(2, || {
         let fixture = Fixture::with_target();
         let session = block_on(fixture.admit(usize::MAX)).unwrap();
-        let theirs = session.clone();
-        let other = spawn(move || Charged::new(theirs, 2 * DEAR));
+        let (theirs, gate) = (session.clone(), fixture.areas.gate.clone());
+        let other = spawn(move || (Charged::new(theirs, 2 * DEAR), gate.tick_by_hand()));
         assert!(block_on(session.track(pending::<()>())).unwrap_err().is_retryable());
         drop((other.join().unwrap(), session));
         fixture.assert_empty(1..=1);

@@ -35,6 +35,7 @@ impl FileMapping {
 impl OverflowSpace {
     fn add_region(&mut self) -> Result<Region, Unfit> {
         self.check_quota(PIECE)?;
+        self.open_file()?;
         let (offset, header) = (self.find_offset(REGION)?, (HEADER_SLICES * SLICE).next_multiple_of(os::page_size()));
         let region = Region::map(0, false).ok_or(NO_MEMORY)?;
         let start = region.address(0);

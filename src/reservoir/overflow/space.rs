@@ -33,6 +33,7 @@ pub(super) static SPACE: RawLock<OverflowSpace> = RawLock::new(OverflowSpace {
     mappings: [None; _],
     count: 0,
     quota: 0,
+    stranded: 0,
     folder: Vec::new(),
     file: None,
     fault: None,
@@ -81,6 +82,8 @@ pub(super) struct OverflowSpace {
     mappings: [Option<FileMapping>; MAPPINGS_MAX],
     count: usize,
     quota: usize,
+    /// The free bytes of closed files. They count against the quota until no such file has a mapping.
+    stranded: usize,
     /// The path of the folder for the next file.
     folder: Vec<u8>,
     pub(super) file: Option<BackingFile>,
@@ -116,7 +119,7 @@ impl OverflowSpace {
         work(self).map_err(|cause| self.fault = Some((cause, Instant::now()))).ok()
     }
 
-    fn open_file(&mut self) -> Result<&BackingFile, Unfit> {
+    pub(super) fn open_file(&mut self) -> Result<&BackingFile, Unfit> {
         let file = self.file.take().map_or_else(|| BackingFile::create(&self.folder), Ok)?;
         Ok(self.file.insert(file))
     }
@@ -137,9 +140,20 @@ impl OverflowSpace {
 
     /// Undoes [`OverflowSpace::reserve`]. The disk of a closed file goes back with that file's last mapping.
     pub(super) fn unreserve(&mut self, range: Range<u64>, sharing: Sharing) {
-        USED.fetch_sub((range.end - range.start) as usize, Relaxed);
-        if let Some(file) = self.file.as_ref().filter(|_| sharing == Sharing::Open) {
-            let _stays_reserved = file.punch(range);
+        let bytes = (range.end - range.start) as usize;
+        match self.file.as_ref().filter(|_| sharing == Sharing::Open) {
+            Some(file) => {
+                let _stays_reserved = file.punch(range);
+                USED.fetch_sub(bytes, Relaxed);
+            }
+            None => self.stranded += bytes,
+        }
+        self.release_stranded();
+    }
+
+    fn release_stranded(&mut self) {
+        if self.stranded != 0 && self.mappings().all(|mapping| mapping.sharing == Sharing::Open) {
+            USED.fetch_sub(std::mem::take(&mut self.stranded), Relaxed);
         }
     }
 
@@ -175,6 +189,7 @@ impl OverflowSpace {
         let removed = self.mappings[place];
         self.mappings.copy_within(place + 1..self.count, place);
         self.count -= 1;
+        self.release_stranded();
         removed
     }
 

@@ -19,7 +19,10 @@ const WINDOWS_FOR_WRITE: usize = 4;
 /// The background thread looks this often while the file's pages are in use, and for [`ALERT_FOR`] after that.
 const ALERT_PAUSE: Duration = Duration::from_millis(1);
 const ALERT_FOR: Duration = Duration::from_secs(5);
-const CALM_PAUSE: Duration = Duration::from_millis(100);
+/// Then it looks this often, or every [`SLOW_PAUSE`] if the whole file is within [`HARMLESS_WINDOWS`].
+const CALM_PAUSE: Duration = Duration::from_millis(4);
+const SLOW_PAUSE: Duration = Duration::from_millis(100);
+const HARMLESS_WINDOWS: usize = 8;
 
 fn window() -> usize {
     (used() / WINDOW_PART).max(budget::process().margin().clamp(WINDOW_MIN, WINDOW_MAX))
@@ -98,7 +101,8 @@ impl WindowClock {
             SPACE.lock().drop_pages();
             (self.least, active) = (os::resident_in_files()?, now);
         }
-        let due = now + if now - active < ALERT_FOR { ALERT_PAUSE } else { CALM_PAUSE };
+        let calm = if used() <= HARMLESS_WINDOWS * window() { SLOW_PAUSE } else { CALM_PAUSE };
+        let due = now + if now - active < ALERT_FOR { ALERT_PAUSE } else { calm };
         self.times = Some((due, active));
         Some(due)
     }

@@ -53,17 +53,19 @@ impl BackingFile {
     /// Makes an empty file in the folder with this path.
     pub(crate) fn create(folder: &[u8]) -> Result<Self, Unfit> {
         let file = Self(unnamed(folder)?);
-        // SAFETY: `statfs` is all integers, and the call gets an open descriptor and a pointer to one.
-        let kind = unsafe {
-            let mut about: libc::statfs = std::mem::zeroed();
-            (libc::fstatfs(file.0.as_raw_fd(), &mut about) == 0)
-                .then_some(about.f_type as u32)
-                .ok_or_else(last_error)?
-        };
+        let kind = file.about()?.f_type as u32;
         match kind {
             _ if IN_MEMORY.contains(&kind) => Err(Unfit::InMemory),
             _ if CANNOT_RESERVE.contains(&kind) => Err(Unfit::CannotReserve),
             _ => file.punch(0..crate::os::page_size() as u64).map(|()| file),
+        }
+    }
+
+    fn about(&self) -> Result<libc::statfs, Unfit> {
+        // SAFETY: `statfs` is all integers, and the call gets an open descriptor and a pointer to one.
+        unsafe {
+            let mut about: libc::statfs = std::mem::zeroed();
+            (libc::fstatfs(self.0.as_raw_fd(), &mut about) == 0).then_some(about).ok_or_else(last_error)
         }
     }
 
@@ -88,6 +90,11 @@ impl BackingFile {
         // The kernel would answer a file that passes this limit with `SIGXFSZ`.
         if limit.rlim_cur != libc::RLIM_INFINITY && u128::from(range.end) > u128::from(limit.rlim_cur) {
             return Err(Unfit::System(libc::EFBIG));
+        }
+        // A call that is bound to fail would first fill the disk for everyone.
+        let about = self.about()?;
+        if u128::from(range.end - range.start) > u128::from(about.f_bavail) * about.f_bsize as u128 {
+            return Err(Unfit::System(libc::ENOSPC));
         }
         self.allocate(0, range.clone()).inspect_err(|_| _ = self.punch(range))
     }

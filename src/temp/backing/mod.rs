@@ -9,5 +9,5 @@ mod unfit;
 #[cfg(all(target_os = "linux", not(granule_plain_os)))]
 pub(crate) use linux::BackingFile;
 #[cfg(any(not(target_os = "linux"), granule_plain_os))]
-pub(crate) use none::BackingFile;
+pub(crate) use none::NoBackingFile as BackingFile;
 pub(crate) use unfit::Unfit;

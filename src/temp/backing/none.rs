@@ -5,9 +5,9 @@ use std::ptr::NonNull;
 
 use super::unfit::Unfit;
 
-pub(crate) enum BackingFile {}
+pub(crate) enum NoBackingFile {}
 
-impl BackingFile {
+impl NoBackingFile {
     pub(crate) fn create(_: &[u8]) -> Result<Self, Unfit> {
         Err(Unfit::Unsupported)
     }

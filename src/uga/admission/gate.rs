@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use super::events::{Incident, tell};
-use super::lobby::{Aftermath, Applicant, Lobby, Refused, Stage};
+use super::lobby::{Aftermath, Applicant, Lobby, Refused, Standing};
 use super::room::Outlook;
 use super::stats::{AdmissionStats, RouteStats};
 use super::ticket::Ticket;
@@ -168,11 +168,17 @@ impl Gate {
         }
     }
 
+    /// What the timer would do. The models have none.
+    #[cfg(granule_loom)]
+    pub(crate) fn tick_by_hand(&self) {
+        self.tick(None);
+    }
+
     /// Adds a guest, which is let in, queued or shed. Returns its ticket, the name of its route, and its
     /// [outcome](Gate::outcome). The caller must [leave](Gate::leave) in each case.
     pub(crate) fn enter(&self, applicant: Applicant<'_>) -> (Arc<Ticket>, Arc<str>, Option<Result<(), Refused>>) {
         self.with_fresh(|lobby| {
-            let place = lobby.add(self.instance.tag(), applicant);
+            let place = lobby.add(self.instance, applicant);
             if !lobby.enter_at_once(place) {
                 lobby.now = self.now();
                 lobby.enter_or_wait(place);
@@ -186,7 +192,7 @@ impl Gate {
     /// Whether a guest was let in or shed. `None` while it waits.
     pub(crate) fn outcome(&self, ticket: &Ticket) -> Option<Result<(), Refused>> {
         self.with_fresh(|lobby| {
-            if lobby.find(ticket)?.stage == Stage::Waiting {
+            if lobby.find(ticket)?.stage == Standing::Waiting {
                 lobby.shed_if_late(ticket.place);
                 lobby.give_turns();
             }
@@ -259,7 +265,7 @@ impl Aftermath {
     }
 }
 
-impl Stage {
+impl Standing {
     fn outcome(self) -> Option<Result<(), Refused>> {
         match self {
             Self::Waiting => None,
@@ -284,6 +290,7 @@ impl Lobby {
         if time != route.duration {
             route.duration = (route.duration * (DURATION_PART - 1) + time) / DURATION_PART;
         }
+        (route.closes, route.last_close) = (route.closes.saturating_add(1), self.now);
         route.note_left(left);
         route.counts.peak = route.counts.peak.max(peak);
         route.counts.over_limit += u64::from(overran);

@@ -9,7 +9,7 @@ use super::room::{Commitments, Outlook};
 use super::routes::{Naming, Routes};
 use super::stats::AdmissionStats;
 use super::ticket::{Ticket, is_well_above};
-use crate::budget::{NO_LIMIT, Tag};
+use crate::budget::{AccountSlot, NO_LIMIT};
 use crate::sync::atomic::Ordering::Relaxed;
 
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
@@ -19,6 +19,9 @@ pub(crate) const QUEUE_MOST: usize = 10_000;
 const UNKNOWN_PART: usize = 16;
 /// A route whose claims are within this part of a margin is *modest*.
 const MODEST_PART: usize = 2;
+
+/// For each young guest that settles, its route may have this many more at once. So their number can triple in a round.
+const PROOF: usize = 2;
 
 /// A session that asks to be let in.
 #[derive(Clone, Copy)]
@@ -38,7 +41,7 @@ pub(crate) enum Refused {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(super) enum Standing {
     Waiting,
     Running,
     /// One of its tasks is ready, and waits for a larger claim.
@@ -49,13 +52,15 @@ pub(super) enum Stage {
 pub(super) struct Guest {
     pub(super) ticket: Arc<Ticket>,
     pub(super) route: usize,
-    pub(super) stage: Stage,
+    pub(super) stage: Standing,
     /// The number of the guest that asked for it.
     pub(super) parent: Option<u64>,
     /// When it began to wait, or else when it was let in.
     pub(super) since: Duration,
     /// When it last grew, or its claim did.
     pub(super) grown: Duration,
+    /// Whether it was let in and has neither closed nor stayed the same for long.
+    pub(super) is_young: bool,
     /// Whether a stall has given it leave to grow without room.
     pub(super) is_forced: bool,
     pub(super) has_stalled: bool,
@@ -66,6 +71,12 @@ pub(super) struct Guest {
 impl Guest {
     pub(super) fn claim(&self) -> usize {
         self.ticket.claim.load(Relaxed)
+    }
+
+    /// Whether it has once held about as much as it claims.
+    pub(super) fn has_peaked(&self) -> bool {
+        let account = self.ticket.account.get();
+        account.is_live() && !is_well_above(self.claim(), account.slot().peak())
     }
 
     pub(super) fn seen(&self) -> usize {
@@ -83,7 +94,7 @@ pub(super) struct Aftermath {
 /// The state of a stall: a time in which guests are paused and none gets on. The running ones may be waiting for a lock
 /// that a paused one holds.
 #[derive(Default)]
-pub(super) struct Stall {
+pub(super) struct StallState {
     /// When a guest last got on, and when one was last paused.
     pub(super) progress: Duration,
     pub(super) last_paused: Duration,
@@ -95,6 +106,8 @@ pub(super) struct Stall {
     pub(super) trial: Option<(usize, Duration, bool)>,
     /// The number of the guest that was last on trial.
     pub(super) last_tried: u64,
+    /// Whether it has outlasted the timeout, so that paused guests are ended.
+    pub(super) is_hopeless: bool,
 }
 
 /// ```text
@@ -118,11 +131,13 @@ pub(super) struct Lobby {
     /// The parts of `claims` that belong to paused guests, and to modest routes.
     pub(super) paused_claims: usize,
     pub(super) modest_claims: usize,
+    /// The part that belonged to guests which are not young, at the last tick.
+    pub(super) settled_claims: usize,
     /// What `claims` may come to.
     pub(super) room: usize,
     pub(super) outlook: Outlook,
     pub(super) commitments: Commitments,
-    pub(super) stall: Stall,
+    pub(super) stall: StallState,
     /// Since when the target has been passed by enough to end a session, with no guest closing.
     pub(super) over_since: Option<Duration>,
     /// Whether the oldest waiter has the next turn, if it has waited for long.
@@ -164,7 +179,7 @@ impl Lobby {
     }
 
     /// Adds a guest that has no claim and is in no queue, and returns its place.
-    pub(super) fn add(&mut self, instance: Tag, applicant: Applicant<'_>) -> usize {
+    pub(super) fn add(&mut self, instance: &'static AccountSlot, applicant: Applicant<'_>) -> usize {
         let route = self.routes.find(instance, applicant.name, applicant.naming);
         let place = self.vacant.pop().unwrap_or_else(|| {
             self.guests.push(None);
@@ -175,10 +190,11 @@ impl Lobby {
         self.guests[place] = Some(Guest {
             ticket: Arc::new(Ticket::new(place, self.arrivals, expected, applicant.limit)),
             route,
-            stage: Stage::Waiting,
+            stage: Standing::Waiting,
             parent: applicant.parent.map(|parent| parent.number),
             since: self.now,
             grown: self.now,
+            is_young: false,
             is_forced: false,
             has_stalled: false,
             is_told: false,
@@ -203,7 +219,7 @@ impl Lobby {
 
     pub(super) fn set_claim(&mut self, place: usize, claim: usize) {
         let (most, guest) = (self.modest_most(), self.guest(place));
-        let (old, is_paused, route) = (guest.claim(), guest.stage == Stage::Paused, guest.route);
+        let (old, is_paused, route) = (guest.claim(), guest.stage == Standing::Paused, guest.route);
         guest.ticket.claim.store(claim, Relaxed);
         let (change, route) = (|sum: usize| sum.wrapping_sub(old).wrapping_add(claim), &mut self.routes.all[route]);
         let modest = |claims: usize| if claims <= most { claims } else { 0 };
@@ -225,29 +241,45 @@ impl Lobby {
     pub(super) fn look_at(&mut self, place: usize) -> bool {
         let (now, guest) = (self.now, self.guest(place));
         let (route, held, seen) = (guest.route, guest.ticket.held(), guest.seen());
-        if !guest.ticket.has_changed_to(held) {
+        if held == seen {
             return false;
-        } else if held > seen {
+        }
+        let has_grown = held > seen && guest.ticket.has_changed_to(held);
+        if has_grown {
             guest.grown = now;
         }
         let ticket = guest.ticket.clone();
         self.set_seen(place, held);
         let expected = self.routes.all[route].expectation();
         if held > seen && is_well_above(held, expected.unwrap_or(ticket.claim.load(Relaxed))) {
-            self.routes.all[route].learn(held.min(ticket.limit.load(Relaxed)));
+            self.routes.note_outgrown(route, held.min(ticket.limit.load(Relaxed)));
             ticket.wish.store(held.saturating_add(held - seen), Relaxed);
         }
         if held > ticket.claim.load(Relaxed) {
             self.set_claim(place, held);
         }
-        held > seen
+        has_grown
     }
 
-    /// Moves a guest between [`Stage::Running`] and [`Stage::Paused`].
+    /// Notes that a young guest has closed, or has stayed the same for long. Its route may then have more at once.
+    pub(super) fn settle(&mut self, place: usize) {
+        let guest = self.guest(place);
+        let (was_young, route, number) = (std::mem::take(&mut guest.is_young), guest.route, guest.ticket.number);
+        let route = &mut self.routes.all[route];
+        if was_young {
+            route.proven = route.proven.max((route.proven.max(route.young) + PROOF).min((1 + PROOF) * route.young));
+            route.young -= 1;
+        }
+        if !self.escorted.is_empty() {
+            self.escorted.retain(|&other| other != number);
+        }
+    }
+
+    /// Moves a guest between [`Standing::Running`] and [`Standing::Paused`].
     pub(super) fn set_paused(&mut self, place: usize, paused: bool) {
         let guest = self.guest(place);
         let (number, claim, stage) =
-            (guest.ticket.number, guest.claim(), if paused { Stage::Paused } else { Stage::Running });
+            (guest.ticket.number, guest.claim(), if paused { Standing::Paused } else { Standing::Running });
         if std::mem::replace(&mut guest.stage, stage) == stage {
             return;
         }
@@ -292,7 +324,7 @@ impl Lobby {
     /// Turns away a guest that is in no queue.
     pub(super) fn shed(&mut self, place: usize, why: Refused) {
         let guest = self.guest(place);
-        guest.stage = Stage::Shed(why);
+        guest.stage = Standing::Shed(why);
         let route = guest.route;
         let (count, cause) = match why {
             Refused::Deadline(_) => (&mut self.counts.shed_at_deadline, "deadline"),

@@ -6,6 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::budget::{self, AccountSlot, NO_LIMIT};
 use crate::pressure;
 
+/// This part of a target is left for what is let in without room.
+const HEADROOM_PART: usize = 32;
+
 /// The sums of [`Commitments`] over all gates.
 static PROMISED: AtomicUsize = AtomicUsize::new(0);
 static DOOMED: AtomicUsize = AtomicUsize::new(0);
@@ -37,22 +40,29 @@ impl Drop for Commitments {
 
 /// One target at one moment.
 #[derive(Clone, Copy, Default)]
-struct Level {
+struct TargetReading {
     total: usize,
     budget: usize,
     allowed: usize,
-    fill_line: usize,
+    /// The guests' claims may take the firm part up to here.
+    line: usize,
     /// The part of the total that nothing would give back.
     firm: usize,
 }
 
-impl Level {
+impl TargetReading {
     fn of(account: &AccountSlot) -> Self {
         let total = account.total();
         // Pinned entries count as reclaimable until a round of relief has found that they are not.
         let reclaimable = if account.is_backed_off() { 0 } else { pressure::reclaimable(account.tag()) };
         let firm = total.min(account.total()).saturating_sub(reclaimable);
-        Self { total, budget: account.budget(), allowed: account.allowed(), fill_line: account.fill_line(), firm }
+        Self {
+            total,
+            budget: account.budget(),
+            allowed: account.allowed(),
+            line: account.fill_line().saturating_sub(account.budget() / HEADROOM_PART),
+            firm,
+        }
     }
 
     fn is_stale(&self, account: &AccountSlot, margin: usize) -> bool {
@@ -63,8 +73,8 @@ impl Level {
 /// The bounds on an instance's guests, at one moment.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Outlook {
-    instance: Level,
-    process: Level,
+    instance: TargetReading,
+    process: TargetReading,
     /// The limit of the instance's sessions, threads and work areas, and what those hold.
     aggregate: (usize, usize),
     /// The room that is kept free under the tightest of the three.
@@ -76,8 +86,8 @@ pub(super) struct Outlook {
 impl Outlook {
     /// This may drop a user's values, so no lock may be held.
     pub(super) fn take(instance: &AccountSlot, aggregate: &AccountSlot) -> Self {
-        let process = Level::of(budget::process());
-        let own = if instance.is_process() { process } else { Level::of(instance) };
+        let process = TargetReading::of(budget::process());
+        let own = if instance.is_process() { process } else { TargetReading::of(instance) };
         let all = [instance, budget::process(), aggregate];
         Self {
             instance: own,
@@ -101,13 +111,13 @@ impl Outlook {
     pub(super) fn room(&self, seen: usize, own: &Commitments) -> usize {
         let left = |line: usize, firm: usize| line.saturating_sub(firm.saturating_sub(seen));
         let elsewhere = PROMISED.load(Relaxed).saturating_sub(own.promised);
-        let in_process = left(self.process.fill_line, self.process.firm).saturating_sub(elsewhere);
-        left(self.instance.fill_line, self.instance.firm).min(in_process).min(left(self.aggregate.0, self.aggregate.1))
+        let in_process = left(self.process.line, self.process.firm).saturating_sub(elsewhere);
+        left(self.instance.line, self.instance.firm).min(in_process).min(left(self.aggregate.0, self.aggregate.1))
     }
 
     /// By how much a target is passed, beyond what other gates have ended sessions for.
     pub(super) fn excess(&self, own: &Commitments) -> usize {
-        let over = |level: Level| level.firm.saturating_sub(level.allowed);
+        let over = |level: TargetReading| level.firm.saturating_sub(level.allowed);
         over(self.instance).max(over(self.process).saturating_sub(DOOMED.load(Relaxed).saturating_sub(own.doomed)))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::stats::RouteStats;
-use crate::budget::{NameKey, Tag};
+use crate::budget::{AccountSlot, NameKey};
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::Relaxed;
 
@@ -18,6 +18,11 @@ const OTHER: &str = "other";
 /// An expectation moves this part of the way to a larger figure, and [`FALL_PART`] of the way to a smaller one.
 const RISE_PART: usize = 2;
 const FALL_PART: usize = 8;
+
+/// A name with fewer closed sessions than this is *new*. When [`SURPRISES_SHARED`] new names have been outgrown in a
+/// row, all new names are expected to take more.
+const CLOSES_TO_KNOW: u32 = 4;
+const SURPRISES_SHARED: usize = 3;
 
 /// A name is hoarding if its leftovers have grown by this part of a margin, while those of all have grown by a margin.
 const HOARD_PART: usize = 64;
@@ -34,11 +39,19 @@ pub(crate) enum Naming {
 
 pub(super) struct Route {
     pub(super) name: Arc<str>,
-    key: NameKey,
+    /// `None` for `other`, whose sessions may have names of their own.
+    key: Option<NameKey>,
+    instance: &'static AccountSlot,
     /// It is 0 until a session has been measured.
     pub(super) expected: Arc<AtomicUsize>,
     /// About how long its sessions stay open.
     pub(super) duration: Duration,
+    /// How many of its sessions have closed, and when the last did.
+    pub(super) closes: u32,
+    pub(super) last_close: Duration,
+    /// How many of its guests are young, and how many have been shown to be safe at once.
+    pub(super) young: usize,
+    pub(super) proven: usize,
     /// The sum of its guests' claims.
     pub(super) claims: usize,
     /// What its sessions have left behind since the queue was last empty.
@@ -79,11 +92,15 @@ impl Route {
         self.review_hoard();
     }
 
+    /// What its closed sessions have left in use. For `other`, that of all names has to do.
+    fn left(&self) -> usize {
+        self.key.map_or_else(|| self.instance.held(), NameKey::left)
+    }
+
     fn review_hoard(&mut self) {
-        if let Some((least, added)) = &mut self.hoard {
-            let left = self.key.left();
-            *least = left.min(*least);
-            *added = left - *least;
+        if let Some((least, _)) = self.hoard {
+            let left = self.left();
+            self.hoard = Some((left.min(least), left.saturating_sub(least)));
         }
     }
 
@@ -99,27 +116,34 @@ pub(super) struct Routes {
     paths: usize,
     /// The routes that are being served without room.
     on_credit: Vec<usize>,
+    /// The new routes that have been outgrown. They are forgotten when none of them has a guest.
+    surprised: Vec<usize>,
 }
 
 impl Routes {
     /// The number of the route for a name.
-    pub(super) fn find(&mut self, instance: Tag, name: &str, naming: Naming) -> usize {
+    pub(super) fn find(&mut self, instance: &'static AccountSlot, name: &str, naming: Naming) -> usize {
         if let Some(&number) = self.numbers.get(name) {
             return number;
         }
         let is_path = naming == Naming::Client;
         let is_full = self.all.len() >= NAMES_MAX || is_path && self.paths >= PATHS_MAX;
-        if name != OTHER && (is_full || name.len() > NAME_BYTES_MAX) {
+        if name != OTHER && (is_full || name.is_empty() || name.len() > NAME_BYTES_MAX) {
             return self.find(instance, OTHER, Naming::Program);
         }
         self.paths += usize::from(is_path);
         let name = Arc::<str>::from(name);
         self.numbers.insert(name.clone(), self.all.len());
         self.all.push(Route {
-            key: NameKey::of(instance, &name),
+            key: (*name != *OTHER).then(|| NameKey::of(instance.tag(), &name)),
+            instance,
             name,
             expected: Arc::new(AtomicUsize::new(0)),
             duration: Duration::ZERO,
+            closes: 0,
+            last_close: Duration::ZERO,
+            young: 0,
+            proven: 0,
             claims: 0,
             left_lately: 0,
             queue: BTreeMap::new(),
@@ -127,6 +151,24 @@ impl Routes {
             counts: RouteStats::default(),
         });
         self.all.len() - 1
+    }
+
+    /// Notes that a running session holds `bytes`, which is more than its route was expected to take.
+    pub(super) fn note_outgrown(&mut self, number: usize, bytes: usize) {
+        let is_new = |route: &Route| route.closes < CLOSES_TO_KNOW;
+        self.all[number].learn(bytes);
+        if !is_new(&self.all[number]) {
+            return;
+        } else if self.surprised.len() < SURPRISES_SHARED && !self.surprised.contains(&number) {
+            self.surprised.push(number);
+        }
+        if self.surprised.len() >= SURPRISES_SHARED {
+            // A route with no guest runs no risk, and is left as it is.
+            let others = self.all.iter_mut().filter(|route| is_new(route) && route.young != 0);
+            others
+                .filter(|route| route.expectation().is_some_and(|old| old < bytes))
+                .for_each(|route| route.learn(bytes));
+        }
     }
 
     /// Whether a route is what keeps memory short, because its sessions go on leaving more behind. Such a route is not
@@ -157,10 +199,13 @@ impl Routes {
 
     /// Takes in what has been freed of the routes' leftovers.
     pub(super) fn review(&mut self, is_anyone_waiting: bool) {
+        if self.surprised.iter().all(|&number| self.all[number].claims == 0) {
+            self.surprised.clear();
+        }
         for route in &mut self.all {
             route.review_hoard();
             if route.left_lately != 0 {
-                route.left_lately = if is_anyone_waiting { route.left_lately.min(route.key.left()) } else { 0 };
+                route.left_lately = if is_anyone_waiting { route.left_lately.min(route.left()) } else { 0 };
             }
         }
     }

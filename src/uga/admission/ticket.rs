@@ -12,7 +12,9 @@ use crate::units::KIB;
 
 /// A change of less than this part, or of less than [`NOTICED_MIN`], is not worth the gate's lock.
 const NOTICED_PART: usize = 8;
-const NOTICED_MIN: usize = 32 * KIB;
+const NOTICED_MIN: usize = 4 * KIB;
+/// Within its claim, a guest's size may change by this much unseen.
+const UNSEEN_MAX: usize = 64 * KIB;
 
 /// Whether `bytes` is enough above `base` to be acted on.
 #[inline]
@@ -84,7 +86,7 @@ impl Ticket {
     #[inline]
     pub(super) fn held(&self) -> usize {
         let account = self.account.get();
-        if account.is_live() { account.slot().total() + self.loading() } else { 0 }
+        if account.is_live() { account.slot().in_use() + self.loading() } else { 0 }
     }
 
     pub(super) fn is_alarmed(&self) -> bool {
@@ -121,7 +123,7 @@ impl Ticket {
     #[inline]
     pub(crate) fn has_changed_to(&self, held: usize) -> bool {
         let seen = self.seen.load(Relaxed);
-        is_well_above(held, seen) || is_well_above(seen, held)
+        held.abs_diff(seen) > (seen / NOTICED_PART).max(UNSEEN_MAX) || is_well_above(held, self.claim.load(Relaxed))
     }
 
     /// Has the next [`Ticket::wake`] wake this task. The caller must look at what it waits for afterwards (ADMIT-2).

@@ -4,18 +4,45 @@
 //!
 //! 1. There is room for it, and nobody is ahead of it.
 //! 2. Its route is modest. All such routes may have a margin together, whatever the others hold.
-//! 3. The guests that are not paused claim less than a margin. So something always runs.
+//! 3. The guests that are not paused claim next to nothing. So something always runs.
 //!
 //! Paused guests go first, oldest first. Of the waiters, the first of the route that holds least goes first.
+//!
+//! A route that was cheap may turn dear, and a closure or a single poll cannot be paused. So a route may have only as
+//! many *young* guests as would fit at their limits, until those that have finished prove that more are safe.
 
 use super::events::Incident;
-use super::lobby::{Guest, Lobby, Refused, Stage};
+use super::lobby::{Guest, Lobby, Refused, Standing};
+use crate::sync::atomic::Ordering::Relaxed;
 use crate::units::KIB;
 
 /// One session of this size passes for each route, however many routes are modest.
 const TINY: usize = 64 * KIB;
+/// A route may always have this many young guests.
+const YOUNG_MIN: usize = 8;
+/// Claims within this part of the room, or within a margin, are next to nothing.
+const NEGLIGIBLE_PART: usize = 8;
+/// For a route that has yet to be measured, whose limit may be far more than it takes, it is this part.
+const NEGLIGIBLE_FOR_UNKNOWN_PART: usize = 2;
 
 impl Lobby {
+    /// The most that the others may claim for a guest to pass on the third ground.
+    fn negligible(&mut self, place: usize) -> usize {
+        let route = self.guest(place).route;
+        let route = &self.routes.all[route];
+        let is_first = route.expectation().is_none() && route.claims == 0;
+        (self.room / if is_first { NEGLIGIBLE_FOR_UNKNOWN_PART } else { NEGLIGIBLE_PART }).max(self.outlook.margin)
+    }
+
+    /// Whether a waiter's route may have one more young guest.
+    #[inline]
+    fn is_trusted(&mut self, place: usize) -> bool {
+        let (allowed, guest) = (self.outlook.allowed, self.guest(place));
+        let (limit, route) = (guest.ticket.limit.load(Relaxed), guest.route);
+        let route = &self.routes.all[route];
+        route.young < route.proven.max(YOUNG_MIN) || limit.saturating_mul(route.young + 1) <= allowed
+    }
+
     fn has_room(&self, more: usize) -> bool {
         self.claims.saturating_add(more) <= self.room
     }
@@ -33,17 +60,20 @@ impl Lobby {
     /// Whether a waiter may be let in on the second or third ground. The third holds only if it `is_next`.
     fn passes_without_room(&mut self, place: usize, claim: usize, is_next: bool) -> bool {
         let (route, margin) = (self.guest(place).route, self.outlook.margin);
-        (is_next && self.claims <= margin || self.is_modest(place, claim)) && !self.routes.is_hoarding(route, margin)
+        (is_next && self.claims <= self.negligible(place) || self.is_modest(place, claim))
+            && !self.routes.is_hoarding(route, margin)
     }
 
     fn let_in(&mut self, place: usize, claim: usize) {
         let (now, guest) = (self.now, self.guest(place));
-        (guest.stage, guest.since, guest.grown) = (Stage::Running, now, now);
+        (guest.stage, guest.since, guest.grown) = (Standing::Running, now, now);
+        guest.is_young = true;
         let route = guest.route;
         if self.has_room(claim) {
             self.routes.note_room(route);
         }
         self.set_claim(place, claim);
+        self.routes.all[route].young += 1;
         self.routes.all[route].counts.admitted += 1;
         (self.counts.admitted, self.counts.running) = (self.counts.admitted + 1, self.counts.running + 1);
     }
@@ -58,7 +88,8 @@ impl Lobby {
     #[inline]
     pub(super) fn enter_at_once(&mut self, place: usize) -> bool {
         let claim = self.first_claim(place);
-        let enters = self.counts.waiting == 0 && self.paused.is_empty() && self.has_room(claim);
+        let enters =
+            self.counts.waiting == 0 && self.paused.is_empty() && self.has_room(claim) && self.is_trusted(place);
         if enters {
             self.let_in(place, claim);
         }
@@ -70,12 +101,15 @@ impl Lobby {
         let (claim, now, guest) = (self.first_claim(place), self.now, self.guest(place));
         guest.since = now;
         let (route, is_next) = (guest.route, self.counts.waiting == 0 && self.paused.is_empty());
-        if self.routes.all[route].queue.is_empty() && self.passes_without_room(place, claim, is_next) {
+        if self.routes.all[route].queue.is_empty()
+            && self.is_trusted(place)
+            && self.passes_without_room(place, claim, is_next)
+        {
             return self.let_in(place, claim);
         }
         self.enqueue(place);
         self.give_turns();
-        if self.guest(place).stage == Stage::Waiting && self.counts.waiting > self.queue_most {
+        if self.guest(place).stage == Standing::Waiting && self.counts.waiting > self.queue_most {
             self.dequeue(place);
             self.shed(place, Refused::QueueFull(self.queue_most));
         }
@@ -107,10 +141,18 @@ impl Lobby {
         self.set_claim(place, claim);
     }
 
+    /// The third ground, for a paused guest. One that would only add to its route's leftovers waits for those.
+    fn may_go_on_alone(&mut self, place: usize) -> bool {
+        let (margin, guest) = (self.outlook.margin, self.guest(place));
+        let (route, holds_much) = (guest.route, guest.seen() > margin);
+        self.claims - self.paused_claims <= self.negligible(place)
+            && (holds_much || !self.routes.is_hoarding(route, margin))
+    }
+
     fn resume_paused(&mut self) {
         while let Some((_, &place)) = self.paused.first_key_value() {
             let more = self.lack(place);
-            if !self.has_room(more) && self.claims - self.paused_claims > self.outlook.margin {
+            if !self.has_room(more) && !self.may_go_on_alone(place) {
                 return self.begin_trial();
             }
             self.grant(place, more);
@@ -156,7 +198,7 @@ impl Lobby {
         self.set_claim(place, seen);
         self.set_paused(place, true);
         self.give_turns();
-        self.begins_trial_poll(place) || self.guest(place).stage == Stage::Running
+        self.begins_trial_poll(place) || self.guest(place).stage == Standing::Running
     }
 
     fn begins_trial_poll(&mut self, place: usize) -> bool {
@@ -176,11 +218,15 @@ impl Lobby {
         self.stall.forced += usize::from(!std::mem::replace(&mut self.guest(place).is_forced, true));
     }
 
+    pub(super) fn unforce(&mut self, place: usize) {
+        self.stall.forced -= usize::from(std::mem::take(&mut self.guest(place).is_forced));
+    }
+
     /// A guest that waits for its child holds room meanwhile. So children go first, and one line of them needs no room.
     fn call_up_children(&mut self) {
         while let Some((_, &place)) = self.children.first_key_value() {
             let claim = self.first_claim(place);
-            if !self.has_room(claim) {
+            if !self.has_room(claim) || !self.is_trusted(place) {
                 break;
             }
             self.call_up(place, claim);
@@ -192,9 +238,11 @@ impl Lobby {
         if let Some((number, place)) =
             self.children.iter().map(|(number, place)| (*number, *place)).find(|one| is_due(&one.1))
         {
-            let claim = self.first_claim(place);
-            self.escorted.push(number);
-            self.call_up(place, claim);
+            let (claim, route) = (self.first_claim(place), self.guest(place).route);
+            if !self.routes.is_hoarding(route, self.outlook.margin) {
+                self.escorted.push(number);
+                self.call_up(place, claim);
+            }
         }
     }
 
@@ -224,13 +272,17 @@ impl Lobby {
     fn next_waiter(&mut self) -> Option<(usize, usize)> {
         let mut is_next = self.paused.is_empty() && self.children.is_empty();
         for place in self.heads() {
+            if !self.is_trusted(place) {
+                continue;
+            }
             let (claim, route) = (self.first_claim(place), self.guest(place).route);
             if is_next && self.has_room(claim) || self.passes_without_room(place, claim, is_next) {
                 self.is_elders_turn ^= is_next;
                 return Some((place, claim));
             }
-            // The room that comes free is kept for it, unless it has to wait for its own leftovers.
-            is_next = is_next && self.routes.is_hoarding(route, self.outlook.margin);
+            // The room that comes free is kept for it, unless that would not do even if all young guests closed.
+            let is_out_of_reach = self.settled_claims > self.negligible(place).max(self.room.saturating_sub(claim));
+            is_next = is_next && (is_out_of_reach || self.routes.is_hoarding(route, self.outlook.margin));
         }
         None
     }
@@ -238,26 +290,27 @@ impl Lobby {
     /// Takes a guest out of whatever it is in. Returns its route if it had been let in.
     pub(super) fn see_out(&mut self, place: usize) -> Option<usize> {
         let guest = self.guest(place);
-        let (stage, route, number, is_forced) = (guest.stage, guest.route, guest.ticket.number, guest.is_forced);
+        let (stage, route, is_forced) = (guest.stage, guest.route, guest.is_forced);
+        let was_ended = guest.ticket.is_ended.load(Relaxed);
         // Modest routes are served all the while, so their sessions say nothing of whether the others are stuck.
-        let is_progress = is_forced || stage == Stage::Paused || self.routes.all[route].claims > self.modest_most();
+        let is_progress = !was_ended && (is_forced || self.routes.all[route].claims > self.modest_most());
         match stage {
-            Stage::Waiting => self.dequeue(place),
-            Stage::Shed(_) => {}
-            Stage::Running | Stage::Paused => {
+            Standing::Waiting => self.dequeue(place),
+            Standing::Shed(_) => {}
+            Standing::Running | Standing::Paused => {
                 self.set_paused(place, false);
                 self.set_claim(place, 0);
                 self.set_seen(place, 0);
                 self.counts.running -= 1;
-                self.escorted.retain(|&other| other != number);
+                self.settle(place);
                 self.stall.trial.take_if(|trial| trial.0 == place);
-                self.stall.forced -= usize::from(is_forced);
+                self.unforce(place);
                 if is_progress {
                     self.note_progress();
                 }
             }
         }
-        matches!(stage, Stage::Running | Stage::Paused).then_some(route)
+        matches!(stage, Standing::Running | Standing::Paused).then_some(route)
     }
 
     fn note_progress(&mut self) {

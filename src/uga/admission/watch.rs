@@ -4,14 +4,19 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::events::Incident;
-use super::lobby::{Guest, Lobby, Refused, Stage};
+use super::lobby::{Guest, Lobby, Refused, Standing};
 use super::room::Outlook;
+use super::routes::Route;
 use super::ticket::is_well_above;
 use crate::budget::{Refusal, Tag, are_at_fault};
 use crate::sync::atomic::Ordering::Relaxed;
 
-/// A claim that is not taken up lapses after this long, or after twice the usual time of its route if that is longer.
+/// A guest that has not grown for this long is no longer young. The claim that it has not taken up lapses then too,
+/// unless it has yet to reach its peak, and others of its route are finishing or usually take longer.
 const CLAIM_LASTS: Duration = Duration::from_secs(1);
+const CLAIM_LASTS_MAX: Duration = Duration::from_secs(3);
+/// At each tick, a route loses this part of the number of guests that it has proven safe and does not have.
+const PROOF_FADES_PART: usize = 256;
 
 /// In a stall, one more guest may grow without room at this time, and at each doubling of it.
 const STALL: Duration = Duration::from_secs(2);
@@ -20,6 +25,9 @@ const SHORT_STALL: Duration = Duration::from_millis(250);
 const SLIGHT_PART: usize = 32;
 /// A stall is over when no guest has been paused for this long.
 const STALL_FADES: Duration = Duration::from_secs(1);
+/// A stall is hopeless after the admission's timeout, or after this time if that is longer. Paused guests are then ended
+/// whenever nothing has got on for [`SHORT_STALL`].
+const HOPELESS_MIN: Duration = Duration::from_secs(5);
 /// A trial that takes longer is given up, since its task may be gone or blocked.
 const TRIAL_LASTS: Duration = Duration::from_millis(100);
 
@@ -37,11 +45,15 @@ impl Lobby {
         self.outlook = outlook;
         let most = self.modest_most();
         self.modest_claims = self.routes.all.iter().map(|route| route.claims).filter(|&claims| claims <= most).sum();
+        for route in &mut self.routes.all {
+            route.proven -= route.proven.saturating_sub(route.young).div_ceil(PROOF_FADES_PART);
+        }
         let (mut held, mut doomed) = (0, 0);
+        self.settled_claims = 0;
         for place in 0..self.guests.len() {
             match self.guests[place].as_ref().map(|guest| guest.stage) {
-                Some(Stage::Waiting) => self.shed_if_late(place),
-                Some(Stage::Running | Stage::Paused) => {
+                Some(Standing::Waiting) => self.shed_if_late(place),
+                Some(Standing::Running | Standing::Paused) => {
                     let (bytes, is_doomed) = self.watch_guest(place);
                     (held, doomed) = (held + bytes, doomed + if is_doomed { bytes } else { 0 });
                 }
@@ -52,7 +64,7 @@ impl Lobby {
         doomed += self.end_largest(instance, doomed);
         self.commitments.publish(self.claims.saturating_sub(held), doomed);
         self.routes.review(self.counts.waiting != 0);
-        self.watch_stall();
+        self.watch_stall(instance);
         self.give_turns();
     }
 
@@ -77,19 +89,29 @@ impl Lobby {
             self.set_paused(place, false);
             self.wake(place);
         }
-        if is_unused && idle >= CLAIM_LASTS.max(2 * self.routes.all[route].duration) {
+        let Route { duration, last_close, closes, .. } = self.routes.all[route];
+        let is_finishing = closes != 0 && now.saturating_sub(last_close) < CLAIM_LASTS;
+        let may_be_late = is_finishing || idle < CLAIM_LASTS_MAX.min(2 * duration);
+        if is_unused && idle >= CLAIM_LASTS && (!may_be_late || self.guest(place).has_peaked()) {
             self.routes.all[route].learn(held);
             self.guest(place).ticket.wish.store(0, Relaxed);
             self.set_claim(place, held);
         }
+        if idle >= CLAIM_LASTS && self.guest(place).stage == Standing::Running {
+            self.settle(place);
+            self.settled_claims += self.guest(place).claim();
+        }
+        if self.stall.leaves == 0 && idle >= CLAIM_LASTS {
+            self.unforce(place);
+        }
         (held, is_alarmed)
     }
 
-    fn watch_stall(&mut self) {
+    fn watch_stall(&mut self, instance: Tag) {
         self.stall.trial.take_if(|trial| self.now.saturating_sub(trial.1) >= TRIAL_LASTS);
         let Some((_, &eldest)) = self.paused.first_key_value() else {
             if self.now.saturating_sub(self.stall.last_paused) >= STALL_FADES {
-                self.stall.leaves = 0;
+                (self.stall.leaves, self.stall.is_hopeless) = (0, false);
             }
             return;
         };
@@ -98,10 +120,19 @@ impl Lobby {
         let late = (time.as_millis() / STALL.as_millis()).checked_ilog2().map_or(0, |doublings| doublings + 1);
         self.stall.leaves = self.stall.leaves.max(usize::from(early) + late as usize);
         self.stall.last_paused = self.now;
+        // The memory is taken by guests that wait for what the paused ones hold. Only dropping those frees that.
+        self.stall.is_hopeless |= time >= self.timeout.max(HOPELESS_MIN);
+        if self.stall.is_hopeless && time >= SHORT_STALL {
+            let youngest: Vec<_> = self.paused.values().rev().take(self.paused.len().div_ceil(2)).copied().collect();
+            for place in youngest {
+                let used = self.guest(place).seen();
+                self.end(place, Refusal { requested: 0, limit: self.outlook.allowed, by: instance }, used);
+            }
+        }
     }
 
     fn holders(&self) -> impl Iterator<Item = &Guest> {
-        self.guests.iter().flatten().filter(|guest| matches!(guest.stage, Stage::Running | Stage::Paused))
+        self.guests.iter().flatten().filter(|guest| matches!(guest.stage, Standing::Running | Standing::Paused))
     }
 
     /// The excess over the target, if it is past the tolerance. What a stall has let a limited guest take is excused.
