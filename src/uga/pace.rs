@@ -28,7 +28,7 @@ impl Pace {
     #[inline]
     fn begin(&mut self, waker: &Waker) -> Poll<Result<(), Error>> {
         let core = &*self.session.0;
-        if let Some(ticket) = core.ticket.as_ref().filter(|ticket| ticket.lacks_room()) {
+        if let Some(ticket) = core.ticket.as_ref().filter(|ticket| ticket.lacks_room(|| core.areas.gate.is_overrun())) {
             ticket.register(&mut self.slot, waker);
             self.session.check()?;
             self.has_leave = core.areas.gate.may_poll(ticket);

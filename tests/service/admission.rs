@@ -38,7 +38,7 @@ fn a_name_is_expected_to_take_its_limit_and_then_what_it_took() {
     teach(&memory, "known", 2 * MIB);
     let _proof = [(); 2].map(|()| admitted_at_once("known"));
     // A claim that is not taken up lapses, so a machine that stalls this thread can only raise the counts.
-    assert!((7..=100).contains(&admitted_at_once("new")) && admitted_at_once("known") >= 28);
+    assert!((7..=100).contains(&admitted_at_once("new")) && admitted_at_once("known") >= 20);
     let _held: Vec<_> = (0..7).map(|_| holder(&memory, "full", 8 * MIB)).collect();
     assert_eq!(admitted_at_once("another"), 0);
 }
@@ -59,7 +59,7 @@ fn a_cheap_name_passes_while_dear_ones_queue_and_also_when_the_queue_is_full() {
 #[test]
 fn a_name_that_holds_nothing_goes_before_the_queue_of_one_that_holds_much() {
     let memory = tenant(Config::new());
-    let (first, _second) = (holder(&memory, "dear", 30 * MIB), holder(&memory, "dear", 30 * MIB));
+    let (first, _second) = (holder(&memory, "dear", 29 * MIB), holder(&memory, "dear", 29 * MIB));
     let mut same = dear(&memory);
     let other = Task::pending(memory.session("other").limit(30 * MIB).admit());
     drop(first);
@@ -150,7 +150,7 @@ fn something_runs_while_the_instance_is_over_its_target_for_reasons_of_its_own()
 #[test]
 fn sessions_that_hold_all_the_room_and_wait_for_their_children_all_finish() {
     let memory = tenant(Config::new());
-    let parents = [(); 2].map(|()| holder(&memory, "parent", 30 * MIB));
+    let parents = [(); 2].map(|()| holder(&memory, "parent", 29 * MIB));
     let child = |name| memory.session(name).limit(20 * MIB).admit();
     let family = || async {
         let first = child("child").await.unwrap();

@@ -31,7 +31,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 /// An instance of 64 MiB, whose margin is 2 MiB. Its waiters are not shed unless `config` says so.
 fn tenant(config: Config) -> Instance {
-    let memory = Instance::new(Config::new().target(64 * MIB).admission_timeout(10 * PATIENCE)).unwrap();
+    let memory = Instance::new(Config::new().target(64 * MIB).admission_timeout(2 * PATIENCE)).unwrap();
     memory.configure(config).unwrap();
     memory
 }

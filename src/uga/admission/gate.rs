@@ -2,8 +2,8 @@
 //!
 //! The ADMIT rules in `docs/protocols.md` state the protocol.
 
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -67,6 +67,8 @@ pub(crate) struct Gate {
     state: RecordLock<(Lobby, Ticker)>,
     /// What the guests have claimed and do not hold yet, for those who cannot take the lock.
     promised: AtomicUsize,
+    /// Whether the claims are more than a margin past the room.
+    is_overrun: AtomicBool,
     pub(crate) instance: &'static AccountSlot,
     aggregate: &'static AccountSlot,
     start: Instant,
@@ -78,6 +80,7 @@ impl Gate {
         Arc::new_cyclic(|this| Self {
             state: RecordLock::new((Lobby::new(), Ticker::default())),
             promised: AtomicUsize::new(0),
+            is_overrun: AtomicBool::new(false),
             instance: instance.tag().slot(),
             aggregate: instance.aggregate(),
             start: Instant::now(),
@@ -93,6 +96,10 @@ impl Gate {
         self.promised.load(Relaxed)
     }
 
+    pub(crate) fn is_overrun(&self) -> bool {
+        self.is_overrun.load(Relaxed)
+    }
+
     /// Time stands still in the models.
     fn now(&self) -> Duration {
         if cfg!(granule_loom) { Duration::ZERO } else { self.start.elapsed() }
@@ -104,6 +111,7 @@ impl Gate {
         let (result, aftermath) = self.state.with(|(lobby, ticker)| {
             let result = work(lobby, ticker);
             self.promised.store(lobby.claims.saturating_sub(lobby.seen), Relaxed);
+            self.is_overrun.store(lobby.claims.saturating_sub(lobby.room) > lobby.outlook.margin, Relaxed);
             let is_empty = lobby.aftermath.wake.is_empty() && lobby.aftermath.tell.is_empty();
             (result, (!is_empty).then(|| std::mem::take(&mut lobby.aftermath)))
         });

@@ -255,7 +255,8 @@ impl Lobby {
             self.routes.note_outgrown(route, held.min(ticket.limit.load(Relaxed)));
             ticket.wish.store(held.saturating_add(held - seen), Relaxed);
         }
-        if held > ticket.claim.load(Relaxed) {
+        if let beyond @ 1.. = held.saturating_sub(ticket.claim.load(Relaxed)) {
+            ticket.wish.store(ticket.wish.load(Relaxed).max(held.saturating_add(beyond)), Relaxed);
             self.set_claim(place, held);
         }
         has_grown

@@ -113,10 +113,12 @@ impl Ticket {
         self.expected.load(Relaxed).max(self.wish.load(Relaxed)).min(self.limit.load(Relaxed))
     }
 
-    /// Whether it must ask the gate before a poll.
+    /// Whether it must ask the gate before a poll. A slight lack counts only if the gate `is_overrun`, since the slight lacks
+    /// of a crowd add up.
     #[inline]
-    pub(crate) fn lacks_room(&self) -> bool {
-        is_well_above(self.need(), self.claim.load(Relaxed))
+    pub(crate) fn lacks_room(&self, is_overrun: impl FnOnce() -> bool) -> bool {
+        let (need, claim) = (self.need(), self.claim.load(Relaxed));
+        need > claim && (is_well_above(need, claim) || is_overrun())
     }
 
     /// Whether the gate should be told that it holds this much.
