@@ -6,7 +6,7 @@ use std::time::Duration;
 use granule::{Config, Error, Instance, KIB, MIB, Session};
 use tokio::sync::{Mutex, Semaphore};
 
-use crate::common::within;
+use crate::common::{isolated, within};
 use crate::{PATIENCE, Task, block, now, teach, tenant};
 
 /// Yields once, and wakes its task.
@@ -153,16 +153,23 @@ fn a_crowd_that_is_spread_over_many_new_names_is_paused_too() {
 
 #[test]
 fn thousands_of_small_sessions_that_creep_up_are_paused_and_not_ended() {
-    let memory = tenant(Config::new());
-    let creep = || async {
-        let mut blocks = Vec::with_capacity(40);
-        for _ in 0..40 {
-            blocks.push(block(4 * KIB));
-            pass().await;
-        }
-    };
-    let results = run_all(crowd_of_one_name(&memory, 1500, MIB).into_iter().map(|session| session.track(creep())));
-    assert!(results.iter().all(Result::is_ok) && memory.peak() <= 64 * MIB * 11 / 10, "{} MiB", memory.peak() / MIB);
+    isolated(|| {
+        let memory = granule::instance();
+        memory.set_target(64 * MIB).unwrap();
+        let creep = || async {
+            let mut blocks = Vec::with_capacity(40);
+            for _ in 0..40 {
+                blocks.push(block(4 * KIB));
+                pass().await;
+            }
+        };
+        let results = run_all(crowd_of_one_name(memory, 1500, MIB).into_iter().map(|session| session.track(creep())));
+        assert!(
+            results.iter().all(Result::is_ok) && memory.peak() <= 64 * MIB * 11 / 10,
+            "{} MiB",
+            memory.peak() / MIB
+        );
+    });
 }
 
 #[test]

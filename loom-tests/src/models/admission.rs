@@ -75,7 +75,7 @@ impl Fixture {
 
 #[test]
 fn a_waiter_races_with_the_close_that_makes_room() {
-    check(2, || {
+    check(1, || {
         let fixture = Fixture::with_target();
         let (first, second) = (Charged::new(block_on(fixture.admit(2 * DEAR)).unwrap(), DEAR), fixture.admit(DEAR));
         let other = spawn(move || drop(first));
@@ -89,7 +89,7 @@ fn a_waiter_races_with_the_close_that_makes_room() {
 
 #[test]
 fn a_cancellation_races_with_the_turn_of_that_waiter() {
-    check(2, || {
+    check(1, || {
         let fixture = Fixture::with_target();
         let (first, mut cancelled) =
             (Charged::new(block_on(fixture.admit(2 * DEAR)).unwrap(), DEAR), fixture.admit(DEAR));

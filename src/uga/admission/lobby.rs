@@ -23,6 +23,9 @@ const MODEST_PART: usize = 2;
 /// For each young guest that settles, its route may have this many more at once. So their number can triple in a round.
 const PROOF: usize = 2;
 
+/// A guest that has come within this part of its claim has had its peak.
+const PEAK_PART: usize = 8;
+
 /// A session that asks to be let in.
 #[derive(Clone, Copy)]
 pub(crate) struct Applicant<'a> {
@@ -76,7 +79,7 @@ impl Guest {
     /// Whether it has once held about as much as it claims.
     pub(super) fn has_peaked(&self) -> bool {
         let account = self.ticket.account.get();
-        account.is_live() && !is_well_above(self.claim(), account.slot().peak())
+        account.is_live() && account.slot().peak() >= self.claim() - self.claim() / PEAK_PART
     }
 
     pub(super) fn seen(&self) -> usize {

@@ -11,8 +11,8 @@ use crate::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize};
 use crate::units::KIB;
 
 /// A change of less than this part, or of less than [`NOTICED_MIN`], is not worth the gate's lock.
-const NOTICED_PART: usize = 8;
-const NOTICED_MIN: usize = 4 * KIB;
+const NOTICED_PART: usize = 16;
+const NOTICED_MIN: usize = 2 * KIB;
 /// Within its claim, a guest's size may change by this much unseen.
 const UNSEEN_MAX: usize = 64 * KIB;
 
