@@ -75,7 +75,7 @@ pub async fn run(server: SocketAddr, loads: &[Load]) -> io::Result<Outcome> {
     }
     // A request that has been answered may still be running on a thread.
     let mut last_reply = Instant::now();
-    while !requests.is_empty() || last_reply.elapsed() < Duration::from_secs(1) {
+    while !requests.is_empty() || last_reply.elapsed() < Duration::from_millis(700) {
         let start = Instant::now();
         match bystander.send(&format!("/page/{}", outcome.latencies.len() % 100), None).await? {
             (200, _) => outcome.latencies.push(start.elapsed()),

@@ -33,7 +33,7 @@ impl Pages for CachedPages {
 async fn service() -> Result<(), Box<dyn Error>> {
     let memory = granule::instance();
     // The usual timeout is 10 s. This one keeps the example short.
-    let config = Config::new().admission_timeout(Duration::from_secs(4));
+    let config = Config::new().admission_timeout(Duration::from_secs(3));
     memory.configure(config.target(TARGET).overflow_quota(4 * GIB as u64))?;
 
     let pages = CachedPages(memory.cache("pages").open()?);
