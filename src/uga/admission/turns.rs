@@ -141,12 +141,16 @@ impl Lobby {
         self.set_claim(place, claim);
     }
 
-    /// The third ground, for a paused guest. One that would only add to its route's leftovers waits for those.
-    fn may_go_on_alone(&mut self, place: usize) -> bool {
+    /// Whether a paused guest would only add to its route's leftovers. It then waits until some of those are freed.
+    fn would_hoard(&mut self, place: usize) -> bool {
         let (margin, guest) = (self.outlook.margin, self.guest(place));
-        let (route, holds_much) = (guest.route, guest.seen() > margin);
-        self.claims - self.paused_claims <= self.negligible(place)
-            && (holds_much || !self.routes.is_hoarding(route, margin))
+        let (route, holds_little) = (guest.route, guest.seen() <= margin);
+        holds_little && self.routes.is_hoarding(route, margin)
+    }
+
+    /// The third ground, for a paused guest.
+    fn may_go_on_alone(&mut self, place: usize) -> bool {
+        self.claims - self.paused_claims <= self.negligible(place) && !self.would_hoard(place)
     }
 
     fn resume_paused(&mut self) {
@@ -168,7 +172,11 @@ impl Lobby {
         }
         let mut in_turn = self.paused.range(self.stall.last_tried + 1..).chain(&self.paused);
         let Some((&number, &place)) = in_turn.next() else { return };
-        (self.stall.trial, self.stall.last_tried) = (Some((place, self.now, false)), number);
+        self.stall.last_tried = number;
+        if self.would_hoard(place) {
+            return;
+        }
+        self.stall.trial = Some((place, self.now, false));
         self.set_paused(place, false);
         self.wake(place);
         let guest = self.guest(place);
