@@ -1,14 +1,11 @@
 //! Whoever has least use for its memory gives way, and gives what is needed.
 
-use std::time::Duration;
-
 use granule::{Config, Instance, KIB, MIB, instance};
 
+use crate::PATIENCE;
 use crate::common::kernel::Baseline;
 use crate::common::{Rng, TUNED, assert_at_most, isolated, within};
 use crate::{Blobs, request, vectors};
-
-const PATIENCE: Duration = Duration::from_secs(60);
 
 fn used(caches: &[Blobs]) -> usize {
     caches.iter().map(Blobs::used).sum()

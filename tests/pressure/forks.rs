@@ -8,10 +8,9 @@ use std::time::Duration;
 
 use granule::{Config, MIB, instance};
 
+use crate::PATIENCE;
 use crate::common::{isolated, within};
 use crate::{Blobs, request};
-
-const PATIENCE: Duration = Duration::from_secs(60);
 
 #[test]
 fn a_child_that_was_forked_during_a_look_at_the_kernel_can_use_caches() {

@@ -6,12 +6,11 @@ use std::time::Duration;
 
 use granule::{MIB, Sorter, instance};
 
+use crate::PATIENCE;
 use crate::common::host::Host;
 use crate::common::kernel::Baseline;
 use crate::common::{Process, assert_at_most, isolated, within};
 use crate::{full_cache, request, vectors};
-
-const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Memory that was mapped past the allocator, and written.
 struct Mapping(*mut libc::c_void, usize);

@@ -39,3 +39,6 @@ fn full_cache(target: usize, len: usize) -> Blobs {
 fn vectors(bytes: usize) -> Vec<Vec<u8>> {
     black_box((0..bytes / MIB).map(|_| vec![1; MIB]).collect())
 }
+
+/// Only a hang should take this long.
+const PATIENCE: std::time::Duration = std::time::Duration::from_secs(60);

@@ -10,13 +10,13 @@ use std::time::Duration;
 
 use granule::{Cache, KIB, MIB, instance};
 
+use crate::PATIENCE;
 use crate::common::kernel::Baseline;
 use crate::common::{assert_at_most, isolated, within};
 use crate::{full_cache, vectors};
 
 const TARGET: usize = 128 * MIB;
 const VALUE: usize = 20 * KIB;
-const PATIENCE: Duration = Duration::from_secs(60);
 
 struct Value(#[expect(dead_code, reason = "it is only weight")] Vec<u8>, fn());
 

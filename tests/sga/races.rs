@@ -82,3 +82,37 @@ fn an_entry_is_always_found_while_others_come_and_go() {
         }
     });
 }
+
+#[test]
+fn an_entry_that_is_built_from_another_during_their_removal_does_not_outlast_it() {
+    const SOURCES: usize = 20_000;
+    for by_object in [true, false] {
+        let (memory, version) = (tenant(), AtomicUsize::new(0));
+        let cache: Cache<usize, usize> = memory.cache("both").open().unwrap();
+        let entry = |value| Ok::<_, Error>(CacheEntry::new(value).depends_on("orders"));
+        let source = |key: usize| *cache.get_or_load_entry(&key, || entry(version.load(SeqCst))).unwrap();
+        let derived = |key: usize| *cache.get_or_load_entry(&(SOURCES + key), || entry(source(key))).unwrap();
+        for round in 1..=10 {
+            (0..SOURCES).for_each(|key| _ = source(key));
+            let (made, is_over) = (AtomicUsize::new(0), AtomicBool::new(false));
+            version.store(round, SeqCst);
+            thread::scope(|scope| {
+                scope.spawn(|| {
+                    (0..SOURCES)
+                        .take_while(|_| !is_over.load(SeqCst))
+                        .for_each(|key| _ = (derived(key), made.store(key + 1, SeqCst)));
+                });
+                while made.load(SeqCst) == 0 {
+                    thread::yield_now();
+                }
+                if by_object {
+                    _ = memory.invalidate("orders")
+                } else {
+                    cache.flush()
+                }
+                is_over.store(true, SeqCst);
+            });
+            assert!((0..made.into_inner()).all(|key| derived(key) == round), "by object: {by_object}");
+        }
+    }
+}

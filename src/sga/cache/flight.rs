@@ -57,6 +57,8 @@ pub(super) struct Flight<'a> {
     hash: u64,
     /// The invalidations of objects before the load began.
     epoch: u64,
+    /// The purges that had ended by then.
+    purges: usize,
     timing: Option<(Instant, u64)>,
 }
 
@@ -70,7 +72,7 @@ impl RawCache {
         is_key: IsKey<'_>,
     ) -> LoadTurn<'a> {
         let (shard, link, reader) = (self.shard_number(hash), draft.link, Reader::current());
-        let epoch = self.pool.objects.epoch();
+        let (epoch, purges) = (self.pool.objects.epoch(), self.purges.ended());
         let (mut key, mut after) = (Comparison::new(hash, is_key), After::default());
         let attempt = |key: &Comparison<'_>, writer: &mut ShardWriter<'_>| {
             // SAFETY: this is the writer, a node of the index is not retired, and the draft is ours.
@@ -95,6 +97,7 @@ impl RawCache {
                     link,
                     hash,
                     epoch,
+                    purges,
                     timing: (scale != 0).then(|| (Instant::now(), scale)),
                 })
             }
@@ -247,6 +250,7 @@ impl Flight<'_> {
             let (node, pin) = (this.link.node(), Pin::new(&reader, this.link));
             node.set_weight(weight);
             writer.count_load(time);
+            let unchanged = unchanged && this.raw.purges.are_only(this.purges);
             let fresh = verdict.is_ok() && unchanged && node.flags.load(Relaxed) & (STALE | DETACHED) == 0;
             if fresh {
                 writer.enlist(this.link, List::None);

@@ -8,7 +8,7 @@
 //! | `raw`, `matching`, `shard`, `home` | A cache without its types: its shards, and the memory of its entries |
 //! | `commons`, `roster`, `objects` | What all caches of an instance share: the pool's room, and the named objects |
 //! | `member`, `charges` | What the pool calls in a cache, and what it reads |
-//! | `after`, `flags`, `shed`, `stats`, `timer` | Small parts of the above |
+//! | `after`, `flags`, `purges`, `shed`, `stats`, `timer` | Small parts of the above |
 
 mod after;
 mod builder;
@@ -30,6 +30,7 @@ mod member;
 mod objects;
 mod pages;
 mod pinned;
+mod purges;
 mod raw;
 mod roster;
 mod shard;

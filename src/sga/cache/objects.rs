@@ -68,7 +68,8 @@ impl Objects {
         Self { records: Lock::new(Dependencies::default()), epoch: AtomicU64::new(0) }
     }
 
-    /// A loader that starts after this call sees what was written before those invalidations.
+    /// A loader that starts after this call sees what was written before those invalidations, and none of the entries
+    /// that they removed.
     #[inline]
     pub(super) fn epoch(&self) -> u64 {
         self.epoch.load(Acquire)
@@ -94,7 +95,6 @@ impl Objects {
             records.latest.truncate(REMEMBERED - 1);
             records.latest.push_front(object);
             records.epoch += 1;
-            self.epoch.store(records.epoch, Release);
             let all = records.dependants.range((object, Link(NonNull::dangling()))..);
             for (&(_, link), cache) in all.take_while(|((of, _), _)| *of == object) {
                 let known = caches.iter().position(|(known, _)| std::ptr::addr_eq(Arc::as_ptr(known), cache.as_ptr()));
@@ -108,6 +108,8 @@ impl Objects {
                 let removed = unsafe { cache.remove(link, after) };
                 count += usize::from(removed);
             }
+            // Until now, a loader could have built its value from one of those entries.
+            self.epoch.store(records.epoch, Release);
         });
         let mut outcome = FirstPanic::default();
         for (cache, mut after) in caches {

@@ -13,6 +13,7 @@ use super::commons::Commons;
 use super::flags::READY;
 use super::home::{EntryHome, EntryShape};
 use super::matching::{Comparison, IsKey, Match};
+use super::purges::Purges;
 use super::shard::{CacheShard, ShardWriter};
 use super::shed::Shed;
 use crate::budget::NO_LIMIT;
@@ -43,6 +44,7 @@ pub(super) struct RawCache {
     pub(super) number: u64,
     pub(super) home: Arc<EntryHome>,
     pub(super) max_size: AtomicUsize,
+    pub(super) purges: Purges,
     /// The weight of an entry that owns no memory.
     pub(super) bare_weight: usize,
     pub(super) shed: Arc<Lock<Shed>>,
@@ -72,6 +74,7 @@ impl RawCache {
                 number,
                 charges,
                 max_size: AtomicUsize::new(max_size),
+                purges: Purges::new(),
                 bare_weight: bare_weight.unsigned_abs(),
                 shed: Arc::new(Lock::new(Shed::default())),
                 extents: Lock::new(None),
@@ -183,8 +186,9 @@ impl RawCache {
             writer.state.clock.forget();
             writer.collect = true;
         };
-        let mut after = After::default();
+        let (purge, mut after) = (self.purges.begin(), After::default());
         (0..self.shards.len()).for_each(|shard| self.locked(shard, &mut after, flush));
+        drop(purge);
         self.finish(&mut after);
     }
 
