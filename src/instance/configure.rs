@@ -151,7 +151,7 @@ impl Instance {
         #[cfg(feature = "storage")]
         parts.areas.sga.storage.set_block_size(settings.block_size());
         parts.areas.open_cursors.store(settings.open_cursors(), Relaxed);
-        parts.areas.gate.configure(settings.admission_timeout(), settings.admission_queue());
+        parts.areas.porch.configure(settings.admission_timeout(), settings.admission_queue());
         if changed(&[Id::OverflowQuota, Id::TempFolders]) && settings.is_process {
             let quota = settings.given.number(Id::OverflowQuota).unwrap_or(0);
             reservoir::overflow::configure(quota, settings.given.paths(Id::TempFolders));

@@ -48,8 +48,7 @@ impl Config {
     pub fn cost(&self) -> Result<Cost, Error> {
         let settings = Settings::first(self, true)?;
         settings.check_limit(self)?;
-        let parts =
-            size_of::<(Parts, Areas, Sizes, Consumer, Tuner, sga::Commons, uga::admission::Gate)>() + Self::BYTES;
+        let parts = size_of::<(Parts, Areas, Sizes, Consumer, Tuner, sga::Commons)>() + Self::BYTES;
         Ok(Cost {
             fixed: parts + ACCOUNTS * size_of::<AccountSlot>() + SUNDRIES,
             set_aside: settings.sum_of_sizes(),

@@ -77,7 +77,7 @@ impl Entrant {
         plan.check()?;
         let parent = Session::current().filter(|parent| Arc::ptr_eq(&parent.0.areas, &areas));
         let parent = parent.as_ref().and_then(|parent| parent.0.ticket.as_deref());
-        let (ticket, route, outcome) = areas.gate.enter(Applicant { name, naming, limit: plan.limit, parent });
+        let (ticket, route, outcome) = areas.porch.gate().enter(Applicant { name, naming, limit: plan.limit, parent });
         let name = if keeps_name && *route != *name { heap::bookkeeping(|| name.into()) } else { route };
         Ok(Self { areas, ticket: Some(ticket), name, plan, outcome, slot: None })
     }
@@ -95,7 +95,7 @@ impl Entrant {
         let ticket = self.ticket.as_ref().expect("an admission is not polled after its end");
         if self.outcome.is_none() {
             ticket.register(&mut self.slot, waker);
-            self.outcome = self.areas.gate.outcome(ticket);
+            self.outcome = self.areas.porch.gate().outcome(ticket);
         }
         self.open_if_due().map_or(Poll::Pending, Poll::Ready)
     }
@@ -105,7 +105,7 @@ impl Drop for Entrant {
     fn drop(&mut self) {
         if let Some(ticket) = &self.ticket {
             ticket.unregister(&mut self.slot);
-            self.areas.gate.leave(ticket, None);
+            self.areas.porch.gate().leave(ticket, None);
         }
     }
 }

@@ -1,9 +1,8 @@
 //! The two areas of an instance.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
-use super::admission::Gate;
+use super::admission::Porch;
 use super::closing::CloseHook;
 use crate::budget::Account;
 use crate::pga::Pga;
@@ -15,7 +14,7 @@ pub(crate) const OPEN_CURSORS: usize = 50;
 pub(crate) struct Areas {
     pub(crate) sga: Sga,
     pub(crate) pga: Pga,
-    pub(crate) gate: Arc<Gate>,
+    pub(crate) porch: Porch,
     pub(crate) on_close: CloseHook,
     /// The most cursors that a new session may have open.
     pub(crate) open_cursors: AtomicUsize,
@@ -26,7 +25,7 @@ impl Areas {
         Self {
             sga,
             pga,
-            gate: Gate::new(instance),
+            porch: Porch::new(instance),
             on_close: CloseHook::new(),
             open_cursors: AtomicUsize::new(OPEN_CURSORS),
         }

@@ -28,10 +28,12 @@ impl Pace {
     #[inline]
     fn begin(&mut self, waker: &Waker) -> Poll<Result<(), Error>> {
         let core = &*self.session.0;
-        if let Some(ticket) = core.ticket.as_ref().filter(|ticket| ticket.lacks_room(|| core.areas.gate.is_overrun())) {
+        if let Some(ticket) =
+            core.ticket.as_ref().filter(|ticket| ticket.lacks_room(|| core.areas.porch.gate().is_overrun()))
+        {
             ticket.register(&mut self.slot, waker);
             self.session.check()?;
-            self.has_leave = core.areas.gate.may_poll(ticket);
+            self.has_leave = core.areas.porch.gate().may_poll(ticket);
             if !self.has_leave {
                 return Poll::Pending;
             }
@@ -51,7 +53,7 @@ impl Pace {
         if std::mem::take(&mut self.has_leave)
             || ticket.has_changed_to(self.session.0.owner.in_use() + ticket.loading())
         {
-            self.session.0.areas.gate.note_polled(ticket);
+            self.session.0.areas.porch.gate().note_polled(ticket);
         }
         // Its other tasks should stop too.
         if self.is_alarmed() {

@@ -86,9 +86,9 @@ impl SessionCore {
         let ended = was_victim || is_ended;
         if let Some(ticket) = ticket {
             let was_victim = was_victim && !is_ended;
-            self.areas.gate.leave(ticket, Some(Departure { peak, left, overflowed, over_limit, was_victim }));
+            self.areas.porch.gate().leave(ticket, Some(Departure { peak, left, overflowed, over_limit, was_victim }));
         } else if overflowed != 0 {
-            self.areas.gate.note_overflowed();
+            self.areas.porch.note_overflowed();
             tell(owner.name().as_deref().unwrap_or(""), Incident::Overflowed { bytes: overflowed });
         }
         if self.areas.on_close.is_set() {

@@ -30,8 +30,8 @@ impl Patron for Session {
     /// It stops a margin short of where the caches stop. Otherwise it would take each gap that they leave.
     fn free_room(&self) -> usize {
         let room = |bound: &AccountSlot| bound.fill_line().saturating_sub(bound.margin()).saturating_sub(bound.total());
-        let (gate, pool) = (&self.0.areas.gate, self.0.areas.sga.shared_pool().account());
-        room(budget::process()).min(room(gate.instance)).min(room(pool)).saturating_sub(gate.promised())
+        let (porch, pool) = (&self.0.areas.porch, self.0.areas.sga.shared_pool().account());
+        room(budget::process()).min(room(porch.instance)).min(room(pool)).saturating_sub(porch.promised())
     }
 
     fn note_overflow(&self, bytes: usize) {

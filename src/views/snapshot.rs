@@ -178,7 +178,7 @@ impl Report {
         };
         let leftovers = holders::leftovers(account.tag());
         warnings.extend(overrun(account, &holdings, &leftovers));
-        warnings.extend(areas.gate.warning().into_iter().chain(aggregate_overrun(account, &rows)));
+        warnings.extend(areas.porch.warning().into_iter().chain(aggregate_overrun(account, &rows)));
         if !summary.counts_plain_allocations {
             warnings.push("plain allocations are not counted: Granule is not the global allocator".into());
         }
@@ -196,7 +196,7 @@ impl Report {
             threads: holders::of_kind(&rows, Kind::Thread),
             sessions: holders::of_kind(&rows, Kind::Session),
             leftovers,
-            admission: areas.gate.stats(),
+            admission: areas.porch.stats(),
             caches: areas.sga.caches(),
             #[cfg(feature = "storage")]
             buffers: areas.sga.storage.stats(),

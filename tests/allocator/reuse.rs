@@ -107,7 +107,8 @@ fn holes_are_filled_before_a_page_is_taken() {
             let mut rng = Rng::new(1);
             let sizes: Vec<usize> = (0..100_000).map(|_| shape.size(&mut rng)).collect();
             let mut blocks: Vec<Vec<u8>> = sizes.iter().map(|&size| vec![1; size]).collect();
-            let (baseline, used) = (Baseline::now(), granule::instance().used());
+            // The instance starts first. Its code comes in by runs of 64 KiB, whose number varies with the addresses.
+            let (used, baseline) = (granule::instance().used(), Baseline::now());
             blocks.iter_mut().step_by(4).for_each(|block| *block = Vec::new());
             black_box(&mut blocks);
             blocks.iter_mut().zip(&sizes).step_by(4).for_each(|(block, &size)| *block = vec![2; size]);

@@ -223,3 +223,21 @@ fn a_waiter_keeps_its_deadline_when_the_background_thread_is_turned_off_meanwhil
         assert!(waiter.finish().is_err());
     });
 }
+
+#[test]
+fn sessions_that_have_no_limit_or_never_stop_changing_are_not_held_to_a_few_at_once() {
+    let memory = tenant(Config::new().target(2048 * MIB));
+    let unlimited: Vec<_> = (0..100).map(|_| now(memory.session("unlimited").admit()).unwrap()).collect();
+    drop(unlimited);
+
+    teach(&memory, "stream", MIB);
+    let admit = || memory.session("stream").limit(256 * MIB).admit();
+    let (streams, mut frames): (Vec<_>, _) = ((0..8).map(|_| now(admit()).unwrap()).collect(), Vec::new());
+    let mut next = Task::new(admit());
+    assert!(within(PATIENCE, || {
+        let send = |stream: &Session| now(stream.track(async { block(MIB) })).unwrap();
+        frames = if frames.is_empty() { streams.iter().map(send).collect() } else { Vec::new() };
+        streams.iter().for_each(|stream| now(stream.track(async {})).unwrap());
+        next.poll().is_some_and(|admitted| admitted.is_ok())
+    }));
+}

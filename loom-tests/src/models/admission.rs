@@ -67,8 +67,8 @@ impl Fixture {
     }
 
     fn assert_empty(&self, admitted: std::ops::RangeInclusive<u64>) {
-        let counts = self.areas.gate.stats();
-        assert_eq!((counts.running, counts.paused, counts.waiting, self.areas.gate.promised()), (0, 0, 0, 0));
+        let counts = self.areas.porch.stats();
+        assert_eq!((counts.running, counts.paused, counts.waiting, self.areas.porch.promised()), (0, 0, 0, 0));
         assert!(admitted.contains(&counts.admitted));
     }
 }
@@ -80,7 +80,7 @@ fn a_waiter_races_with_the_close_that_makes_room() {
         let (first, second) = (Charged::new(block_on(fixture.admit(2 * DEAR)).unwrap(), DEAR), fixture.admit(DEAR));
         let other = spawn(move || drop(first));
         let second = block_on(second).unwrap();
-        assert_eq!(fixture.areas.gate.stats().running, 1);
+        assert_eq!(fixture.areas.porch.stats().running, 1);
         other.join().unwrap();
         drop(second);
         fixture.assert_empty(2..=2);
@@ -121,8 +121,8 @@ fn a_task_that_goes_to_sleep_races_with_the_end_of_its_session() {
     check(2, || {
         let fixture = Fixture::with_target();
         let session = block_on(fixture.admit(usize::MAX)).unwrap();
-        let (theirs, gate) = (session.clone(), fixture.areas.gate.clone());
-        let other = spawn(move || (Charged::new(theirs, 2 * DEAR), gate.tick_by_hand()));
+        let (theirs, areas) = (session.clone(), fixture.areas.clone());
+        let other = spawn(move || (Charged::new(theirs, 2 * DEAR), areas.porch.gate().tick_by_hand()));
         assert!(block_on(session.track(pending::<()>())).unwrap_err().is_retryable());
         drop((other.join().unwrap(), session));
         fixture.assert_empty(1..=1);

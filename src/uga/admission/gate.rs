@@ -12,11 +12,11 @@ use super::lobby::{Aftermath, Applicant, Lobby, Refused, Standing};
 use super::room::Outlook;
 use super::stats::{AdmissionStats, RouteStats};
 use super::ticket::Ticket;
-use crate::budget::{Account, AccountSlot, are_at_fault};
+use crate::budget::{AccountSlot, are_at_fault};
 use crate::error::with_reserve;
 use crate::heap::{self, RecordLock};
+use crate::pressure;
 use crate::units::Bytes;
-use crate::{pressure, reservoir};
 
 /// The timer's pause while anything happens. It doubles up to [`PAUSE_MAX`] while the guests are idle.
 const PAUSE_MIN: Duration = Duration::from_millis(10);
@@ -69,30 +69,34 @@ pub(crate) struct Gate {
     promised: AtomicUsize,
     /// Whether the claims are more than a margin past the room.
     is_overrun: AtomicBool,
-    pub(crate) instance: &'static AccountSlot,
+    instance: &'static AccountSlot,
     aggregate: &'static AccountSlot,
     start: Instant,
     this: Weak<Self>,
 }
 
 impl Gate {
-    pub(crate) fn new(instance: &Account) -> Arc<Self> {
+    pub(super) fn new(
+        instance: &'static AccountSlot,
+        aggregate: &'static AccountSlot,
+        terms: (Duration, usize),
+    ) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
-            state: RecordLock::new((Lobby::new(), Ticker::default())),
+            state: RecordLock::new((Lobby::new(terms), Ticker::default())),
             promised: AtomicUsize::new(0),
             is_overrun: AtomicBool::new(false),
-            instance: instance.tag().slot(),
-            aggregate: instance.aggregate(),
+            instance,
+            aggregate,
             start: Instant::now(),
             this: this.clone(),
         })
     }
 
-    pub(crate) fn configure(&self, timeout: Duration, queue_most: usize) {
-        self.with(|lobby, _| (lobby.timeout, lobby.queue_most) = (timeout, queue_most));
+    pub(super) fn configure(&self, terms: (Duration, usize)) {
+        self.with(|lobby, _| (lobby.timeout, lobby.queue_most) = terms);
     }
 
-    pub(crate) fn promised(&self) -> usize {
+    pub(super) fn promised(&self) -> usize {
         self.promised.load(Relaxed)
     }
 
@@ -233,26 +237,19 @@ impl Gate {
         });
     }
 
-    /// Counts a session from `open` that has used the overflow file.
-    pub(crate) fn note_overflowed(&self) {
-        self.with(|lobby, _| lobby.counts.overflowed += 1);
-    }
-
-    pub(crate) fn stats(&self) -> AdmissionStats {
+    pub(super) fn stats(&self) -> AdmissionStats {
         self.with(|lobby, _| {
             let routes = lobby.routes.all.iter().map(|route| RouteStats {
                 name: route.name.to_string(),
                 expected: route.expectation(),
                 ..route.counts.clone()
             });
-            let (paused, overflow_used) = (lobby.paused.len(), reservoir::overflow::used());
-            AdmissionStats { paused, overflow_used, routes: routes.collect(), ..lobby.counts.clone() }
+            AdmissionStats { paused: lobby.paused.len(), routes: routes.collect(), ..lobby.counts.clone() }
         })
     }
 
     /// Says that no session is being ended, if the target is passed and the guests are not at fault.
-    pub(crate) fn warning(&self) -> Option<String> {
-        self.with(|lobby, _| Some(()).filter(|()| lobby.counts.admitted != 0))?;
+    pub(super) fn warning(&self) -> Option<String> {
         let outlook = Outlook::take(self.instance, self.aggregate);
         let (excess, held) = self.with(|lobby, _| {
             let held = lobby.guests.iter().flatten().map(|guest| guest.ticket.held()).sum();

@@ -12,11 +12,9 @@ use super::ticket::{Ticket, is_well_above};
 use crate::budget::{AccountSlot, NO_LIMIT};
 use crate::sync::atomic::Ordering::Relaxed;
 
-pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
-pub(crate) const QUEUE_MOST: usize = 10_000;
-
-/// The first session of a name is expected to take its limit, or this part of the target if it has none.
-const UNKNOWN_PART: usize = 16;
+/// A session that has no limit is feared to take this part of the target, or [`FEARED_MAX`] if that is less.
+const FEARED_PART: usize = 16;
+const FEARED_MAX: usize = 8 << 20;
 /// A route whose claims are within this part of a margin is *modest*.
 const MODEST_PART: usize = 2;
 
@@ -62,7 +60,7 @@ pub(super) struct Guest {
     pub(super) since: Duration,
     /// When it last grew, or its claim did.
     pub(super) grown: Duration,
-    /// Whether it was let in and has neither closed nor stayed the same for long.
+    /// Whether it was let in lately, and has not yet stayed the same for long.
     pub(super) is_young: bool,
     /// Whether a stall has given it leave to grow without room.
     pub(super) is_forced: bool,
@@ -154,8 +152,8 @@ pub(super) struct Lobby {
 }
 
 impl Lobby {
-    pub(super) fn new() -> Self {
-        Self { timeout: TIMEOUT, queue_most: QUEUE_MOST, ..Self::default() }
+    pub(super) fn new((timeout, queue_most): (Duration, usize)) -> Self {
+        Self { timeout, queue_most, ..Self::default() }
     }
 
     pub(super) fn guest(&mut self, place: usize) -> &mut Guest {
@@ -211,13 +209,19 @@ impl Lobby {
         self.vacant.push(place);
     }
 
+    /// The most that a guest is feared to take.
+    pub(super) fn worst_case(&mut self, place: usize) -> usize {
+        match self.guest(place).ticket.limit.load(Relaxed) {
+            NO_LIMIT => (self.outlook.allowed / FEARED_PART).min(FEARED_MAX),
+            limit => limit,
+        }
+    }
+
     /// The claim that a waiter needs to be let in.
     pub(super) fn first_claim(&mut self, place: usize) -> usize {
-        let allowed = self.outlook.allowed;
-        let Guest { ticket, route, .. } = self.guest(place);
-        let (limit, route) = (ticket.limit.load(Relaxed), *route);
-        let unknown = if limit == NO_LIMIT { allowed / UNKNOWN_PART } else { limit };
-        self.routes.all[route].expectation().unwrap_or(unknown).min(limit).min(allowed)
+        let (worst, guest) = (self.worst_case(place), self.guest(place));
+        let (limit, route) = (guest.ticket.limit.load(Relaxed), guest.route);
+        self.routes.all[route].expectation().unwrap_or(worst).min(limit).min(self.outlook.allowed)
     }
 
     pub(super) fn set_claim(&mut self, place: usize, claim: usize) {
@@ -265,7 +269,7 @@ impl Lobby {
         has_grown
     }
 
-    /// Notes that a young guest has closed, or has stayed the same for long. Its route may then have more at once.
+    /// Notes that a young guest has closed, or is young no more. Its route may then have more at once.
     pub(super) fn settle(&mut self, place: usize) {
         let guest = self.guest(place);
         let (was_young, route, number) = (std::mem::take(&mut guest.is_young), guest.route, guest.ticket.number);

@@ -6,6 +6,7 @@
 //!
 //! | module | job |
 //! |---|---|
+//! | `porch` | The settings, and making the gate when it is first needed |
 //! | `gate` | The lock, the calls that sessions make, and the timer |
 //! | `watch` | What the timer does: deadlines, idle claims, stalls, and ending sessions |
 //! | `turns` | Who is let in or resumed next |
@@ -18,6 +19,7 @@
 mod events;
 mod gate;
 mod lobby;
+mod porch;
 mod room;
 mod routes;
 mod stats;
@@ -26,8 +28,9 @@ mod turns;
 mod watch;
 
 pub(crate) use events::{Incident, tell};
-pub(crate) use gate::{Departure, Gate};
-pub(crate) use lobby::{Applicant, QUEUE_MOST, Refused, TIMEOUT};
+pub(crate) use gate::Departure;
+pub(crate) use lobby::{Applicant, Refused};
+pub(crate) use porch::{Porch, QUEUE_MOST, TIMEOUT};
 pub(crate) use routes::Naming;
 pub use stats::{AdmissionStats, RouteStats};
 pub(crate) use ticket::{Ticket, WakerSlot};

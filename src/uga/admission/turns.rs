@@ -37,10 +37,9 @@ impl Lobby {
     /// Whether a waiter's route may have one more young guest.
     #[inline]
     fn is_trusted(&mut self, place: usize) -> bool {
-        let (allowed, guest) = (self.outlook.allowed, self.guest(place));
-        let (limit, route) = (guest.ticket.limit.load(Relaxed), guest.route);
+        let (worst, route) = (self.worst_case(place), self.guest(place).route);
         let route = &self.routes.all[route];
-        route.young < route.proven.max(YOUNG_MIN) || limit.saturating_mul(route.young + 1) <= allowed
+        route.young < route.proven.max(YOUNG_MIN) || worst.saturating_mul(route.young + 1) <= self.outlook.allowed
     }
 
     fn has_room(&self, more: usize) -> bool {

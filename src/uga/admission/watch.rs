@@ -15,6 +15,8 @@ use crate::sync::atomic::Ordering::Relaxed;
 /// unless it has yet to reach its peak, and others of its route are finishing or usually take longer.
 const CLAIM_LASTS: Duration = Duration::from_secs(1);
 const CLAIM_LASTS_MAX: Duration = Duration::from_secs(3);
+/// A stream never stops changing in size, and is no longer young after this time.
+const YOUTH_MAX: Duration = Duration::from_secs(2);
 /// At each tick, a route loses this part of the number of guests that it has proven safe and does not have.
 const PROOF_FADES_PART: usize = 256;
 
@@ -97,7 +99,8 @@ impl Lobby {
             self.guest(place).ticket.wish.store(0, Relaxed);
             self.set_claim(place, held);
         }
-        if idle >= CLAIM_LASTS && self.guest(place).stage == Standing::Running {
+        let is_old = now.saturating_sub(self.guest(place).since) >= YOUTH_MAX;
+        if (is_old || idle >= CLAIM_LASTS) && self.guest(place).stage == Standing::Running {
             self.settle(place);
             self.settled_claims += self.guest(place).claim();
         }
