@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use super::events::{Incident, tell};
-use super::lobby::{Aftermath, Applicant, Lobby, Refused, Standing};
+use super::lobby::{Aftermath, Applicant, GuestStage, Lobby, Refused};
 use super::room::Outlook;
 use super::stats::{AdmissionStats, RouteStats};
 use super::ticket::Ticket;
@@ -204,7 +204,7 @@ impl Gate {
     /// Whether a guest was let in or shed. `None` while it waits.
     pub(crate) fn outcome(&self, ticket: &Ticket) -> Option<Result<(), Refused>> {
         self.with_fresh(|lobby| {
-            if lobby.find(ticket)?.stage == Standing::Waiting {
+            if lobby.find(ticket)?.stage == GuestStage::Waiting {
                 lobby.shed_if_late(ticket.place);
                 lobby.give_turns();
             }
@@ -270,7 +270,7 @@ impl Aftermath {
     }
 }
 
-impl Standing {
+impl GuestStage {
     fn outcome(self) -> Option<Result<(), Refused>> {
         match self {
             Self::Waiting => None,

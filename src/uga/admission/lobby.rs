@@ -42,7 +42,7 @@ pub(crate) enum Refused {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum GuestStage {
     Waiting,
     Running,
     /// One of its tasks is ready, and waits for a larger claim.
@@ -53,7 +53,7 @@ pub(super) enum Standing {
 pub(super) struct Guest {
     pub(super) ticket: Arc<Ticket>,
     pub(super) route: usize,
-    pub(super) stage: Standing,
+    pub(super) stage: GuestStage,
     /// The number of the guest that asked for it.
     pub(super) parent: Option<u64>,
     /// When it began to wait, or else when it was let in.
@@ -191,7 +191,7 @@ impl Lobby {
         self.guests[place] = Some(Guest {
             ticket: Arc::new(Ticket::new(place, self.arrivals, expected, applicant.limit)),
             route,
-            stage: Standing::Waiting,
+            stage: GuestStage::Waiting,
             parent: applicant.parent.map(|parent| parent.number),
             since: self.now,
             grown: self.now,
@@ -226,7 +226,7 @@ impl Lobby {
 
     pub(super) fn set_claim(&mut self, place: usize, claim: usize) {
         let (most, guest) = (self.modest_most(), self.guest(place));
-        let (old, is_paused, route) = (guest.claim(), guest.stage == Standing::Paused, guest.route);
+        let (old, is_paused, route) = (guest.claim(), guest.stage == GuestStage::Paused, guest.route);
         guest.ticket.claim.store(claim, Relaxed);
         let (change, route) = (|sum: usize| sum.wrapping_sub(old).wrapping_add(claim), &mut self.routes.all[route]);
         let modest = |claims: usize| if claims <= most { claims } else { 0 };
@@ -283,11 +283,11 @@ impl Lobby {
         }
     }
 
-    /// Moves a guest between [`Standing::Running`] and [`Standing::Paused`].
+    /// Moves a guest between [`GuestStage::Running`] and [`GuestStage::Paused`].
     pub(super) fn set_paused(&mut self, place: usize, paused: bool) {
         let guest = self.guest(place);
         let (number, claim, stage) =
-            (guest.ticket.number, guest.claim(), if paused { Standing::Paused } else { Standing::Running });
+            (guest.ticket.number, guest.claim(), if paused { GuestStage::Paused } else { GuestStage::Running });
         if std::mem::replace(&mut guest.stage, stage) == stage {
             return;
         }
@@ -332,7 +332,7 @@ impl Lobby {
     /// Turns away a guest that is in no queue.
     pub(super) fn shed(&mut self, place: usize, why: Refused) {
         let guest = self.guest(place);
-        guest.stage = Standing::Shed(why);
+        guest.stage = GuestStage::Shed(why);
         let route = guest.route;
         let (count, cause) = match why {
             Refused::Deadline(_) => (&mut self.counts.shed_at_deadline, "deadline"),

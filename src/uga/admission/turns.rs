@@ -12,7 +12,7 @@
 //! many *young* guests as would fit at their limits, until those that have finished prove that more are safe.
 
 use super::events::Incident;
-use super::lobby::{Guest, Lobby, Refused, Standing};
+use super::lobby::{Guest, GuestStage, Lobby, Refused};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::units::KIB;
 
@@ -65,7 +65,7 @@ impl Lobby {
 
     fn let_in(&mut self, place: usize, claim: usize) {
         let (now, guest) = (self.now, self.guest(place));
-        (guest.stage, guest.since, guest.grown) = (Standing::Running, now, now);
+        (guest.stage, guest.since, guest.grown) = (GuestStage::Running, now, now);
         guest.is_young = true;
         let route = guest.route;
         if self.has_room(claim) {
@@ -108,7 +108,7 @@ impl Lobby {
         }
         self.enqueue(place);
         self.give_turns();
-        if self.guest(place).stage == Standing::Waiting && self.counts.waiting > self.queue_most {
+        if self.guest(place).stage == GuestStage::Waiting && self.counts.waiting > self.queue_most {
             self.dequeue(place);
             self.shed(place, Refused::QueueFull(self.queue_most));
         }
@@ -205,7 +205,7 @@ impl Lobby {
         self.set_claim(place, seen);
         self.set_paused(place, true);
         self.give_turns();
-        self.begins_trial_poll(place) || self.guest(place).stage == Standing::Running
+        self.begins_trial_poll(place) || self.guest(place).stage == GuestStage::Running
     }
 
     fn begins_trial_poll(&mut self, place: usize) -> bool {
@@ -302,9 +302,9 @@ impl Lobby {
         // Modest routes are served all the while, so their sessions say nothing of whether the others are stuck.
         let is_progress = !was_ended && (is_forced || self.routes.all[route].claims > self.modest_most());
         match stage {
-            Standing::Waiting => self.dequeue(place),
-            Standing::Shed(_) => {}
-            Standing::Running | Standing::Paused => {
+            GuestStage::Waiting => self.dequeue(place),
+            GuestStage::Shed(_) => {}
+            GuestStage::Running | GuestStage::Paused => {
                 self.set_paused(place, false);
                 self.set_claim(place, 0);
                 self.set_seen(place, 0);
@@ -317,7 +317,7 @@ impl Lobby {
                 }
             }
         }
-        matches!(stage, Standing::Running | Standing::Paused).then_some(route)
+        matches!(stage, GuestStage::Running | GuestStage::Paused).then_some(route)
     }
 
     fn note_progress(&mut self) {

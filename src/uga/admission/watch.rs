@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::events::Incident;
-use super::lobby::{Guest, Lobby, Refused, Standing};
+use super::lobby::{Guest, GuestStage, Lobby, Refused};
 use super::room::Outlook;
 use super::routes::Route;
 use super::ticket::is_well_above;
@@ -54,8 +54,8 @@ impl Lobby {
         self.settled_claims = 0;
         for place in 0..self.guests.len() {
             match self.guests[place].as_ref().map(|guest| guest.stage) {
-                Some(Standing::Waiting) => self.shed_if_late(place),
-                Some(Standing::Running | Standing::Paused) => {
+                Some(GuestStage::Waiting) => self.shed_if_late(place),
+                Some(GuestStage::Running | GuestStage::Paused) => {
                     let (bytes, is_doomed) = self.watch_guest(place);
                     (held, doomed) = (held + bytes, doomed + if is_doomed { bytes } else { 0 });
                 }
@@ -100,7 +100,7 @@ impl Lobby {
             self.set_claim(place, held);
         }
         let is_old = now.saturating_sub(self.guest(place).since) >= YOUTH_MAX;
-        if (is_old || idle >= CLAIM_LASTS) && self.guest(place).stage == Standing::Running {
+        if (is_old || idle >= CLAIM_LASTS) && self.guest(place).stage == GuestStage::Running {
             self.settle(place);
             self.settled_claims += self.guest(place).claim();
         }
@@ -135,7 +135,7 @@ impl Lobby {
     }
 
     fn holders(&self) -> impl Iterator<Item = &Guest> {
-        self.guests.iter().flatten().filter(|guest| matches!(guest.stage, Standing::Running | Standing::Paused))
+        self.guests.iter().flatten().filter(|guest| matches!(guest.stage, GuestStage::Running | GuestStage::Paused))
     }
 
     /// The excess over the target, if it is past the tolerance. What a stall has let a limited guest take is excused.
