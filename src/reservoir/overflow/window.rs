@@ -19,6 +19,7 @@ const WINDOWS_FOR_WRITE: usize = 4;
 /// The background thread looks this often while the file's pages are in use, and for [`ALERT_FOR`] after that.
 const ALERT_PAUSE: Duration = Duration::from_millis(1);
 const ALERT_FOR: Duration = Duration::from_secs(5);
+const RECHECK: Duration = Duration::from_millis(20);
 /// Then it looks this often, or every [`SLOW_PAUSE`] if the whole file is within [`HARMLESS_WINDOWS`].
 const CALM_PAUSE: Duration = Duration::from_millis(4);
 const SLOW_PAUSE: Duration = Duration::from_millis(100);
@@ -77,6 +78,8 @@ pub(crate) struct WindowClock {
     times: Option<(Instant, Instant)>,
     /// The least that the process has had of files' pages since they were last dropped here.
     least: usize,
+    /// When to drop the pages once more. What was touched while they were being dropped has got into `least`.
+    recheck: Option<Instant>,
     /// The size of the file at the last look.
     used: usize,
 }
@@ -97,9 +100,14 @@ impl WindowClock {
         }
         let resident = os::resident_in_files()?;
         self.least = self.least.min(resident);
-        if resident - self.least > window() {
+        let has_grown = resident - self.least > window();
+        if has_grown || self.recheck.take_if(|due| *due <= now).is_some() {
             SPACE.lock().drop_pages();
-            (self.least, active) = (os::resident_in_files()?, now);
+            self.least = os::resident_in_files()?;
+        }
+        // Only a drop that makes no difference shows that the figure is that of other files.
+        if has_grown || self.least.abs_diff(resident) > window() {
+            (self.recheck, active) = (Some(now + RECHECK), now);
         }
         let calm = if used() <= HARMLESS_WINDOWS * window() { SLOW_PAUSE } else { CALM_PAUSE };
         let due = now + if now - active < ALERT_FOR { ALERT_PAUSE } else { calm };
