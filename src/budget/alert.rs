@@ -27,8 +27,8 @@ struct Notes {
     pressed: Cell<bool>,
     /// The debt to the process, and that to the last other account that was above its alert.
     debts: [Cell<Option<Debt>>; 2],
-    /// All that the thread has taken off the process's total. It wraps.
-    shed: Cell<usize>,
+    /// All that the thread has taken off the process's total, less what it has added. It wraps.
+    shed: Cell<isize>,
 }
 
 per_thread! {
@@ -99,8 +99,8 @@ fn note(account: &'static AccountSlot, total: usize, alert: usize, change: isize
         } else if debt.is_some() {
             notes.debt(account).set(None);
         }
-        if change < 0 && account.is_process() {
-            notes.shed.set(notes.shed.get().wrapping_add(change.unsigned_abs()));
+        if account.is_process() {
+            notes.shed.set(notes.shed.get().wrapping_sub(change));
         }
     });
     if change < 0 && total <= alert && (total..alert).contains(&account.wake_line()) {
@@ -126,9 +126,19 @@ impl Debt {
     }
 }
 
-/// A count that rises by each byte that this thread takes off the process's total. It wraps.
-pub(crate) fn shed() -> usize {
-    NOTES.with(|notes| notes.shed.get())
+/// A moment from which to measure what this thread takes off the process's total.
+#[derive(Clone, Copy)]
+pub(crate) struct ShedMark(isize);
+
+impl ShedMark {
+    pub(crate) fn now() -> Self {
+        Self(NOTES.with(|notes| notes.shed.get()))
+    }
+
+    /// The bytes since then. A page that the thread has taken and freed again meanwhile counts for nothing.
+    pub(crate) fn shed(self) -> usize {
+        Self::now().0.wrapping_sub(self.0).max(0) as usize
+    }
 }
 
 /// Asks the next round of relief to make room for a refused request. False if nothing could help.

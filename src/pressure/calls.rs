@@ -210,8 +210,9 @@ pub(crate) fn compete<T: Reclaim + 'static>(asker: &Arc<T>, bytes: usize, grante
     errands::schedule(Instant::now() + COMPETE_EVERY, move || {
         COMPETING.store(false, Relaxed);
         let Some(asker) = asker.upgrade() else { return };
-        let (mut others, mine, shed) = (DonorQueue::of(Tag::PROCESS), asker.worth().min(Worth::FULL), alert::shed());
-        while let lacking @ 1.. = bytes.saturating_sub(alert::shed().wrapping_sub(shed))
+        let (mut others, mine, mark) =
+            (DonorQueue::of(Tag::PROCESS), asker.worth().min(Worth::FULL), alert::ShedMark::now());
+        while let lacking @ 1.. = bytes.saturating_sub(mark.shed())
             && others.first_worth().is_some_and(|worth| worth.is_well_under(mine))
         {
             others.take_step(lacking);

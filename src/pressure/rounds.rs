@@ -116,7 +116,7 @@ impl Round {
 
     /// False if no donor has anything left.
     fn reclaim(&mut self, excess: usize) -> bool {
-        let shed = alert::shed();
+        let mark = alert::ShedMark::now();
         let Some(freed) = self.donors.take_step(excess) else {
             // Some may have gained entries, or lost pins, since they were asked.
             self.donors = DonorQueue::of(self.tag);
@@ -130,7 +130,7 @@ impl Round {
         reservoir::make_room();
         note_progress();
         // The process's total is in pages, so blocks that leave their page in use pay nobody.
-        seats().pay(self.account, if self.tag == Tag::PROCESS { alert::shed().wrapping_sub(shed) } else { freed });
+        seats().pay(self.account, if self.tag == Tag::PROCESS { mark.shed() } else { freed });
         true
     }
 }

@@ -69,9 +69,9 @@ fn many_tenants_together_lose_what_is_needed() {
             instance().set_target(instance().used() + instance().report().heap.unaccounted + 4 * MIB).unwrap();
             let _held = vectors(40 * MIB);
             // Only the tuned back end is sure to hold this thread back until the caches have given way.
-            assert!(TUNED || within(PATIENCE, || before - used(&caches) >= 24 * MIB));
+            assert!(TUNED || within(PATIENCE, || before - used(&caches) >= 32 * MIB));
             let lost = before - used(&caches);
-            assert!((24 * MIB..52 * MIB).contains(&lost), "they lost {} of {} MiB", lost / MIB, before / MIB);
+            assert!((32 * MIB..52 * MIB).contains(&lost), "they lost {} of {} MiB", lost / MIB, before / MIB);
         });
     }
 }

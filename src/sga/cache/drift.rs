@@ -51,7 +51,7 @@ impl RawCache {
         }
         let thinned = |band: usize| vacant[band] != 0;
         let extent = total + (0..BANDS).filter(|band| thinned(*band)).map(|band| present[band]).sum::<usize>();
-        let shed = alert::shed();
+        let mark = alert::ShedMark::now();
         let evicted = self.evict_sparsest(thinned, extent, total - allowed / 2);
         let weight = evicted.iter().sum::<usize>();
         if weight == 0 {
@@ -60,7 +60,7 @@ impl RawCache {
         }
         // The free pages may be too small for the new values, so they go back to the system.
         heap::trim();
-        let freed = alert::shed().wrapping_sub(shed) as f64 / weight as f64;
+        let freed = mark.shed() as f64 / weight as f64;
         if let Some(extents) = &mut *self.extents.lock() {
             for (extent, evicted) in extents.iter_mut().zip(evicted) {
                 *extent = extent.saturating_sub((evicted as f64 * freed.max(1.0)) as usize);

@@ -49,13 +49,13 @@ impl RawCache {
 
     /// Evicts so that the memory can leave the pool, and returns how much.
     pub(super) fn give_back(&self, bytes: usize) -> usize {
-        let shed = alert::shed();
+        let mark = alert::ShedMark::now();
         let mut freed = self.evict_by_pages(bytes);
         freed += self.evict(bytes.saturating_sub(freed));
         self.collect();
         // What has gone leaves no holes that a later census should count.
         self.forget_extents();
-        self.shed.lock().note(freed, alert::shed().wrapping_sub(shed));
+        self.shed.lock().note(freed, mark.shed());
         freed
     }
 
