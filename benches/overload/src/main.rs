@@ -116,7 +116,9 @@ fn layer(runtime: &Runtime) {
     };
     let [with, empty, bare] = interleaved(15, [&mut || each("layer"), &mut || each("empty"), &mut || each("bare")]);
     let (over_bare, over_empty) = (with / bare, with / empty);
-    println!("a small JSON route: {with:.2} µs of CPU; {over_bare:.3} of no layer's, {over_empty:.3} of an empty layer's");
+    println!(
+        "a small JSON route: {with:.2} µs of CPU; {over_bare:.3} of no layer's, {over_empty:.3} of an empty layer's"
+    );
 }
 
 fn parse() {
