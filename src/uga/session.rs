@@ -124,7 +124,8 @@ impl<'a> SessionBuilder<'a> {
         self
     }
 
-    /// Opens the session at once, whether or not there is room. It starts as a shared session, which counts in the SGA and is tied to no thread.
+    /// Opens the session at once, whether or not there is room. It starts as a shared session, which counts in the SGA
+    /// and is tied to no thread.
     ///
     /// # Errors
     /// If the work-area policy is invalid, or the system refuses the memory for the account.
@@ -182,7 +183,8 @@ impl Session {
     ///
     /// # Errors
     /// If plain allocations have taken the session past its limit, or if it was told to end because it was the largest
-    /// session under a wider limit or, if it was [admitted](SessionBuilder::admit), under a target. Both errors last until the next [`set_limit`](Self::set_limit). It also fails once
+    /// session under a wider limit or, if it was [admitted](SessionBuilder::admit), under a target. Both errors last
+    /// until the next [`set_limit`](Self::set_limit). It also fails once
     /// the session is closed.
     #[inline]
     pub fn check(&self) -> Result<(), Error> {
