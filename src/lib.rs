@@ -90,7 +90,9 @@ pub use pga::{
 };
 #[cfg(feature = "storage")]
 pub use sga::storage;
-pub use sga::{Cache, CacheBuilder, CacheEntry, Chunk, LoadError, Pinned, Pool, PoolBuilder, SharedPool};
+pub use sga::{
+    Cache, CacheBuilder, CacheEntry, CacheItem, Chunk, LoadError, Pinned, Pool, PoolBuilder, RemovalCause, SharedPool,
+};
 #[cfg(feature = "tower")]
 pub use uga::SessionFuture;
 #[cfg(feature = "tower")]

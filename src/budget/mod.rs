@@ -28,6 +28,7 @@ mod spillers;
 mod survey;
 mod tables;
 mod tag;
+mod unexplained;
 mod victim;
 
 pub(crate) use account::Account;
@@ -45,4 +46,5 @@ pub(crate) use slot::{AccountSlot, Kind};
 pub(crate) use survey::{Row, check_sums, fill_rows, rows};
 pub(crate) use tables::{map_table, table_bytes};
 pub(crate) use tag::{SharedTag, Tag};
+pub(crate) use unexplained::{unexplained, unexplained_now};
 pub(crate) use victim::are_at_fault;

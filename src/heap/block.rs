@@ -31,6 +31,7 @@ impl Payer {
 #[inline]
 pub(super) fn allocate(local: &Local, layout: Layout, zeroed: bool, payer: Payer) -> Result<NonNull<u8>, Refusal> {
     let (block, zero_from) = claim(local, layout, zeroed, payer)?;
+    local.note_freed(layout, -1);
     if zeroed {
         // SAFETY: the block is new, and has room for its layout.
         unsafe { block.write_bytes(0, zero_from.min(layout.size())) };
@@ -102,6 +103,7 @@ pub(super) unsafe fn join_page(
 #[inline]
 pub(super) unsafe fn free(local: &Local, block: NonNull<u8>, layout: Layout) {
     checks::withdraw(block, layout);
+    local.note_freed(layout, 1);
     // SAFETY: the caller's promise, and the layout says whether the block is small.
     unsafe {
         let home = match Class::of(layout).map(|class| (class, Label::of(block.as_ptr()))) {
@@ -160,6 +162,8 @@ pub(super) unsafe fn resize(
         };
         if let Ok(Some(block)) = uncopied {
             checks::enrol(block, new);
+            local.note_freed(old, 1);
+            local.note_freed(new, -1);
             upcalls::wait_if_pressed();
             return Ok(block);
         }
@@ -170,6 +174,7 @@ pub(super) unsafe fn resize(
         let is_excused = new.size() < old.size() && payer.mode == Mode::Soft && owner_of(block, old) == account();
         let payer = if is_excused { Payer { mode: Mode::Quiet, ..payer } } else { payer };
         let (moved, zero_from) = claim(local, new, false, payer)?;
+        local.note_freed(new, -1);
         large::shed_unwritten(moved, old.size()..zero_from.min(new.size()));
         let len = old.size().min(new.size());
         match len > SMALL_MAX && [owner_of(block, old), owner_of(moved, new)].contains(&Tag::OVERFLOW) {

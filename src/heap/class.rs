@@ -226,6 +226,12 @@ impl Class {
     }
 }
 
+/// The bytes that a block of this size takes at least.
+#[inline]
+pub(crate) fn block_size(size: usize) -> usize {
+    Layout::from_size_align(size, 1).ok().filter(|_| size != 0).and_then(Class::of).map_or(size, Class::size)
+}
+
 #[cfg(all(test, not(granule_loom)))]
 mod tests {
     use super::*;

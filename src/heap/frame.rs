@@ -146,3 +146,8 @@ pub(super) fn note_drawn(owner: Tag, change: isize) {
         }
     });
 }
+
+/// Whether this thread is working on a cache's load.
+pub(crate) fn is_in_load() -> bool {
+    with_frame(|frame| frame.load.is_some())
+}

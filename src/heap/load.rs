@@ -19,10 +19,13 @@ pub(crate) struct Load<'a> {
 }
 
 impl<'a> Load<'a> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn begin(cache: &'a dyn LendsAccount) -> Self {
         let sponsor = frame::with_patron(|patron| patron.sponsor()).flatten();
-        Self { cache, shared: sponsor.map_or_else(OnceLock::new, |sponsor| share(cache, Some(sponsor)).into()) }
+        match sponsor {
+            None => Self { cache, shared: OnceLock::new() },
+            sponsor => Self { cache, shared: share(cache, sponsor).into() },
+        }
     }
 
     /// Runs the loader, or one poll of it. The cache must be entered.
@@ -40,18 +43,19 @@ impl<'a> Load<'a> {
 
     /// Ends the load, and returns the bytes that other threads have left allocated for it.
     #[inline]
-    pub(crate) fn end(self) -> isize {
-        self.shared.get().map_or(0, |shared| shared.elsewhere.load(Relaxed))
+    pub(crate) fn end(&self) -> isize {
+        self.shared.get().map_or(0, |shared| {
+            shared.is_over.store(true, Relaxed);
+            shared.uncount();
+            shared.elsewhere.load(Relaxed)
+        })
     }
 }
 
 impl Drop for Load<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        if let Some(shared) = self.shared.get() {
-            shared.is_over.store(true, Relaxed);
-            shared.uncount();
-        }
+        self.end();
     }
 }
 

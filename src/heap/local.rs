@@ -16,7 +16,7 @@ global! {
 /// It has no `Drop`, so it can be reached at any time, and in one instruction.
 ///
 /// ```text
-/// fast_max  = FAST_MAX or 0, and 0 if the thread has no heap
+/// fast_max  = FAST_MAX or 0, and 0 if the thread has no heap or its frees are being counted
 /// plain_max = fast_max if no owner is entered, else 0
 /// ```
 pub(super) struct Local {
@@ -36,6 +36,8 @@ pub(super) struct Local {
 
     /// Set by the general path, for `is_global`.
     pub(super) reached: Cell<bool>,
+    /// What has been freed while `freed_by` runs.
+    pub(super) freed: Cell<Option<isize>>,
 }
 
 per_thread! {
@@ -52,6 +54,7 @@ per_thread! {
         exited: Cell::new(false),
 
         reached: Cell::new(false),
+        freed: Cell::new(None),
     };
 }
 
@@ -67,7 +70,7 @@ impl Local {
     pub(super) fn set_record(&self, record: Option<&'static HeapRecord>) {
         self.record.set(record);
         self.fast_heap.set(record.map_or(&NO_HEAP, |record| &record.heap));
-        self.fast_max.set(if record.is_some() { FAST_LIMIT } else { 0 });
+        self.fast_max.set(if record.is_some() && self.freed.get().is_none() { FAST_LIMIT } else { 0 });
         self.set_owner(self.owner.get());
     }
 

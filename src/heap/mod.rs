@@ -58,12 +58,13 @@ mod watch;
 pub(crate) use attach::exit_thread;
 pub(crate) use audit::{census, verify};
 pub(crate) use background::{ensure_background, has_background, is_background, rouse_background, set_background};
-pub(crate) use frame::{Patron, with_patron, work_for};
+pub(crate) use class::block_size;
+pub(crate) use frame::{Patron, is_in_load, with_patron, work_for};
 pub(crate) use handle::{RawAllocator, allocator, calls};
 pub(crate) use load::{Load, LoadPart};
 pub(crate) use meter::Payer;
 pub(crate) use owner::Owner;
-pub(crate) use probe::is_global;
+pub(crate) use probe::{freed_by, is_global};
 #[cfg(granule_loom)]
 pub(crate) use registry::Sweep;
 #[cfg(granule_loom)]

@@ -20,7 +20,7 @@ mod waits;
 
 pub(crate) use area::{BUFFER_COST, ENTRY_COST, Sga};
 pub(crate) use cache::Commons;
-pub use cache::{Cache, CacheBuilder, CacheEntry, CacheStats, LoadError, Pinned};
+pub use cache::{Cache, CacheBuilder, CacheEntry, CacheItem, CacheStats, LoadError, Pinned, RemovalCause};
 #[cfg(granule_loom)]
 pub(crate) use lockfree::rest_idle_readers;
 pub use pool::{Chunk, Pool, PoolBuilder, SharedPool};

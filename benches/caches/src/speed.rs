@@ -60,6 +60,7 @@ pub fn hits() {
     row("1,000 strings, 1 thread", each!(hit::<String>(1000, 1)));
     row("1,000 strings, 2 threads", each!(hit::<String>(1000, 2)));
     row("100,000 numbers, 1 thread", each!(hit::<u64>(100_000, 1)));
+    row("5 million numbers, 1 thread", each!(hit::<u64>(5_000_000, 1)));
 }
 
 /// Every key is new, and the cache is full.

@@ -79,7 +79,7 @@ impl BlockPool {
     fn note_hit(&self, reader: &Reader, buffer: &Buffer, intent: Intent) {
         self.tally.count(reader, true);
         if intent != Intent::Scan {
-            buffer.node.touch();
+            buffer.node.mark.touch();
             self.sample(|sampler, cost| sampler.hit(buffer.key().hash(), || cost));
         }
     }
@@ -249,7 +249,7 @@ impl<'a> LockedPool<'a> {
             read.inspect_err(|_| pool.lock().discard(buffer))?;
         }
         if intent != Intent::Scan {
-            pool.sample(|sampler, cost| sampler.miss(key.hash(), cost, start.map(|start| start.elapsed())));
+            pool.sample(|sampler, cost| sampler.miss(1, key.hash(), cost, start.map(|start| start.elapsed())));
         }
         Ok(Found::Loaded(buffer))
     }

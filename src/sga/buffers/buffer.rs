@@ -237,7 +237,7 @@ impl Slab {
         let headers =
             owner.allocate(layout, false).inspect_err(|_| unsafe { Owner::free(data, DATA) })?.cast::<Buffer>();
         for at in 0..count {
-            let (node, key, stamp) = (Node::new(0, CLAIMED), AtomicU64::new(Key::NONE.0), AtomicU64::new(0));
+            let (node, key, stamp) = (Node::new(0, CLAIMED, false), AtomicU64::new(Key::NONE.0), AtomicU64::new(0));
             node.set_weight(block_size);
             let data = AtomicPtr::new(data.as_ptr().wrapping_add(at * block_size));
             // SAFETY: the block has room for `count` headers.

@@ -158,7 +158,7 @@ impl<'a> LockedPool<'a> {
     fn search(&mut self, parks: bool) -> bool {
         loop {
             let mut clean = false;
-            let victim = self.state.clock.evict(&self.pool.owner, |link, _| {
+            let victim = self.state.clock.evict(&self.pool.owner, |link, _, _| {
                 // SAFETY: the clock holds buffers, and the pool is locked (BUFFER-5).
                 let buffer = unsafe { Buffer::at(link) };
                 clean = buffer.claim(DIRTY);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::surcharge::Surcharge;
 use crate::budget::{Account, Kind, Mode, NO_LIMIT};
 use crate::error::Error;
 use crate::heap::{Owner, bookkeeping};
@@ -16,7 +17,7 @@ use crate::units::KIB;
 pub(super) const LIMBO_BYTES: usize = 64 * KIB;
 
 /// ```text
-/// granted = the shards' allowances + straggling
+/// granted = the shards' allowances + straggling + reserved for running loads
 /// stated  = max(0, granted - what the owner has really allocated)
 /// ```
 pub(in crate::sga) struct CacheCharges {
@@ -24,7 +25,7 @@ pub(in crate::sga) struct CacheCharges {
     pub(in crate::sga) sampler: Sampler,
     pub(in crate::sga) name: Arc<str>,
     pub(in crate::sga) owner: Owner,
-
+    pub(super) surcharge: Surcharge,
     sums: Sums,
     pool: Arc<PoolSums>,
 }
@@ -34,7 +35,7 @@ pub(in crate::sga) struct CacheCharges {
 #[repr(align(64))]
 pub(super) struct PoolSums {
     granted: AtomicUsize,
-    /// The kept entries, and the removed ones that are still pinned.
+    /// The kept entries, the removed ones that are still pinned, and the room for running loads.
     unevictable: AtomicUsize,
 }
 
@@ -56,6 +57,7 @@ struct Sums {
 
     entries: AtomicUsize,
     straggling: AtomicUsize,
+    reserved: AtomicUsize,
     /// What it has evicted for its maximum since its last census.
     turnover: AtomicUsize,
     /// What the owner is charged for weights that were stated. It changes under `restating`.
@@ -66,14 +68,16 @@ struct Sums {
 impl CacheCharges {
     pub(super) fn open(parent: &Account, pool: &Arc<PoolSums>, size: &Size, name: &str) -> Result<Arc<Self>, Error> {
         let owner = Owner::open(parent, Kind::Cache, name, NO_LIMIT)?;
-        let [kept, entries, straggling, turnover, stated] = [0; 5].map(AtomicUsize::new);
-        let sums = Sums { granted: 0.into(), kept, entries, straggling, turnover, stated, restating: Lock::new(()) };
+        let [kept, entries, straggling, reserved, turnover, stated] = [0; 6].map(AtomicUsize::new);
+        let sums =
+            Sums { granted: 0.into(), kept, entries, straggling, reserved, turnover, stated, restating: Lock::new(()) };
         Ok(bookkeeping(|| {
             Arc::new(Self {
                 tally: Tally::new(),
                 sampler: size.sampler(name, &owner),
                 name: name.into(),
                 owner,
+                surcharge: Surcharge::default(),
                 pool: pool.clone(),
                 sums,
             })
@@ -96,7 +100,7 @@ impl CacheCharges {
 
     /// About what eviction could free. Pins are not known.
     pub(in crate::sga) fn evictable(&self) -> usize {
-        self.granted().saturating_sub(self.kept() + self.straggling())
+        self.granted().saturating_sub(self.kept() + self.straggling() + self.reserved())
     }
 
     pub(super) fn grant(&self, change: isize) {
@@ -110,6 +114,17 @@ impl CacheCharges {
         self.pool.unevictable.fetch_add(change as usize, Relaxed);
         self.grant(change);
         self.restate();
+    }
+
+    pub(super) fn reserved(&self) -> usize {
+        self.sums.reserved.load(Relaxed)
+    }
+
+    /// Notes a change in the room that is kept for running loads.
+    pub(super) fn reserve(&self, change: isize) {
+        self.sums.reserved.fetch_add(change as usize, Relaxed);
+        self.pool.unevictable.fetch_add(change as usize, Relaxed);
+        self.grant(change);
     }
 
     /// About how many entries the cache has.
@@ -155,6 +170,7 @@ impl Drop for CacheCharges {
     fn drop(&mut self) {
         self.owner.uncharge(self.sums.stated.load(Relaxed));
         self.pool.granted.fetch_sub(self.granted(), Relaxed);
+        self.pool.unevictable.fetch_sub(self.reserved(), Relaxed);
     }
 }
 

@@ -160,6 +160,17 @@ impl Commons {
         (bytes > self.size().get()).then(|| self.size().most()).filter(|&most| most < bytes)
     }
 
+    /// The instance's target, or its limit if that is lower.
+    pub(super) fn budget(&self) -> usize {
+        self.instance.budget()
+    }
+
+    /// The size that the pool could have without taking from anything else.
+    pub(super) fn reach(&self) -> usize {
+        let free = self.budget().saturating_sub(self.instance.total());
+        self.size().get().max(self.owner.total().saturating_add(free)).min(self.size().most())
+    }
+
     /// Makes room for `more` bytes: out of free room, then by evicting, then from other components. `request` is the
     /// size that decides on the reserve, and `asker` the number of the cache that has grown, if one has.
     #[inline]

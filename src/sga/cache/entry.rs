@@ -1,12 +1,14 @@
 //! What goes into a cache, and the error that comes back from a load.
 
+use std::time::Duration;
 use std::{fmt, io};
 
 use super::objects::Object;
+use super::times::{self, Lifetime};
 use crate::error::Error;
 use crate::heap;
 
-/// A value on its way into a [`Cache`](crate::Cache), with what it weighs or depends on.
+/// A value on its way into a [`Cache`](crate::Cache), with what it weighs or depends on, or when it expires.
 ///
 /// ```
 /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
@@ -28,19 +30,48 @@ pub struct CacheEntry<V> {
     pub(super) value: V,
     pub(super) weight: Option<usize>,
     pub(super) objects: Vec<Object>,
+    pub(super) lifetime: Lifetime,
 }
 
 impl<V> CacheEntry<V> {
     /// An entry that the cache weighs, and that depends on nothing.
     #[inline]
     pub fn new(value: V) -> Self {
-        Self { value, weight: None, objects: Vec::new() }
+        Self { value, weight: None, objects: Vec::new(), lifetime: Lifetime::default() }
     }
 
     /// States the bytes that the key and the value own on the heap. The cache uses this figure in place of a measured
     /// weight or its weigher's.
     pub fn weight(mut self, bytes: usize) -> Self {
         self.weight = Some(bytes);
+        self
+    }
+
+    /// Makes the entry expire this long after it is cached, in place of the cache's
+    /// [`time_to_live`](crate::CacheBuilder::time_to_live). `Duration::MAX` means never.
+    ///
+    /// ```
+    /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+    /// # fn main() -> Result<(), granule::Error> {
+    /// use std::time::Duration;
+    ///
+    /// let tokens: granule::Cache<u32, u64> = granule::instance().cache("tokens").open()?;
+    /// tokens.insert_entry(7, granule::CacheEntry::new(1234).time_to_live(Duration::from_millis(10)))?;
+    /// std::thread::sleep(Duration::from_millis(10));
+    /// assert!(tokens.get(&7).is_none());
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "ttl", alias = "Expiry")]
+    pub fn time_to_live(mut self, time: Duration) -> Self {
+        self.lifetime.live = Some(times::nanos(time));
+        self
+    }
+
+    /// Makes the entry expire when it has had no hit for this long, in place of the cache's
+    /// [`time_to_idle`](crate::CacheBuilder::time_to_idle). `Duration::MAX` means never.
+    #[doc(alias = "tti")]
+    pub fn time_to_idle(mut self, time: Duration) -> Self {
+        self.lifetime.idle = Some(times::nanos(time));
         self
     }
 

@@ -1,33 +1,50 @@
 //! Evicting from one cache: by the clock to make room for new entries, and by pages where memory is to leave the pool.
 
 use super::after::After;
+use super::charges::LIMBO_BYTES;
+use super::flags::MEASURED;
 use super::member::Member;
 use super::pages::A_LOT;
 use super::raw::RawCache;
+use super::removal::RemovalCause;
 use super::shard::ShardWriter;
 use super::stats::CacheStats;
+use super::trials::Occasion;
 use crate::budget::alert;
 use crate::heap::{self};
-use crate::sga::lockfree::{Link, List, Node, Pins, Verdict};
+use crate::sga::lockfree::{Lap, Link, List, Node, Pins, Verdict};
 use crate::sync::atomic::Ordering::Relaxed;
 
 /// The most entries that are evicted under one hold of a lock.
 const ROUND: usize = 512;
+/// The most victims whose memory is fetched before a round, so that the waits for it overlap.
+const LOOK_AHEAD: usize = 64;
 
 impl RawCache {
     /// Gets within the cache's maximum and the pool's size, after `shard` has grown for an entry of
     /// `weight`. False if too much is pinned or kept.
     pub(super) fn fit(&self, shard: usize, weight: usize) -> bool {
         let excess = || self.charges.granted().saturating_sub(self.max_size());
+        if excess() != 0 {
+            self.expire_if_due();
+        }
         let evicted = self.evict_while(shard, |_| excess());
-        let fits = excess() == 0;
+        // The room for running loads must not keep out an entry that is there.
+        let fits = excess() <= self.charges.reserved();
         self.note_turnover(evicted);
         fits && self.pool.fit(0, weight, Some(self.number))
     }
 
     /// Evicts by the clock. Returns the weight, which may be more than `bytes`.
     pub(in crate::sga) fn evict(&self, bytes: usize) -> usize {
-        self.evict_while(0, |freed| bytes.saturating_sub(freed))
+        let bytes_left = bytes.saturating_sub(self.before_eviction());
+        bytes - bytes_left + self.evict_while(0, |freed| bytes_left.saturating_sub(freed))
+    }
+
+    /// Removes what has expired, and sees that the weights are right. Returns the weight that has gone.
+    fn before_eviction(&self) -> usize {
+        self.check_weights(Occasion::Eviction);
+        self.expire_if_due()
     }
 
     /// Evicts for as long as `lacking`, which is told what has been freed, is not 0.
@@ -50,7 +67,8 @@ impl RawCache {
     /// Evicts so that the memory can leave the pool, and returns how much.
     pub(super) fn give_back(&self, bytes: usize) -> usize {
         let mark = alert::ShedMark::now();
-        let mut freed = self.evict_by_pages(bytes);
+        let mut freed = self.before_eviction();
+        freed += self.evict_by_pages(bytes.saturating_sub(freed));
         freed += self.evict(bytes.saturating_sub(freed));
         self.collect();
         // What has gone leaves no holes that a later census should count.
@@ -76,18 +94,25 @@ impl RawCache {
 impl<'a> ShardWriter<'a> {
     /// Evicts `bytes`, or what one round may. Returns 0 only if nothing can be evicted.
     fn evict(&mut self, bytes: usize) -> usize {
-        let (before, pins, owner) = (self.held(), Pins::unfenced(), &self.charges.owner);
-        let mut freed = 0;
-        for _ in 0..(self.index.len() / 16).clamp(1, ROUND) {
-            let judge = |_, node: &Node| if pins.hold(node) { Verdict::Pinned } else { Verdict::Take };
+        let (before, mut pins, owner) = (self.held(), Pins::unfenced(), &self.charges.owner);
+        let (mut freed, most) = (0, (self.index.len() / 16).clamp(1, ROUND));
+        // SAFETY: this is the writer.
+        self.state.clock.look_ahead(bytes, most.min(LOOK_AHEAD), |hash| unsafe { self.index.prefetch(hash) });
+        for _ in 0..most {
+            let judge = |_, node: &Node, lap: &mut Lap| match lap.withdraw(node, &mut pins) {
+                true => Verdict::Take,
+                false => Verdict::Pinned,
+            };
             let Some(link) = self.state.clock.evict(owner, judge) else { break };
             // SAFETY: it was on a list of this shard, and so is in the index.
             unsafe {
-                freed += link.node().weight();
-                self.state.census.count(link.node().weight(), -1);
-                self.retire(link);
+                let node = link.node();
+                freed +=
+                    node.weight() + if node.flags.load(Relaxed) & MEASURED != 0 { self.state.surcharge } else { 0 };
+                self.state.census.count(node.weight(), -1);
+                self.index.remove(link);
+                self.retire(link, RemovalCause::Evicted);
             }
-            self.state.evictions += 1;
             if freed >= bytes {
                 break;
             }
@@ -98,6 +123,8 @@ impl<'a> ShardWriter<'a> {
             self.allow(before);
             return ahead;
         }
+        // The batches go by the weights, which these values exceed.
+        self.collect |= self.state.surcharge * self.state.limbo.len() >= LIMBO_BYTES;
         self.give_up(before).max(freed)
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! The FLAG rules in `docs/protocols.md` say what each flag promises.
 
-/// Readers may use the value. A node in the index without it is being loaded (FLAG-2, FLAG-3).
-pub(super) const READY: u8 = 1;
+/// The weight was measured while the value was built, and so may be short of what the value owns.
+pub(super) const MEASURED: u8 = 1;
 /// The value is there to be dropped.
 pub(super) const FILLED: u8 = 2;
 /// The key was invalidated while it was being loaded (FLAG-5).
@@ -14,3 +14,7 @@ pub(super) const DETACHED: u8 = 8;
 pub(super) const AWAITED: u8 = 16;
 /// The table of named objects has a record of the node.
 pub(super) const DEPENDS: u8 = 32;
+/// The two bits from this one up say why an entry was removed.
+pub(super) const CAUSE_SHIFT: u32 = 6;
+/// The index had no room for the load. Such a node never becomes an entry, and so needs no cause.
+pub(super) const UNPLACED: u8 = 1 << CAUSE_SHIFT;

@@ -1,38 +1,27 @@
-//! How an entry gets into a cache: by a load or by an insertion.
+//! A load, from the claim of its key to its landing in the cache.
 //!
 //! A load puts its node into the index before the value is there. So a second loader finds it and
 //! waits, and an invalidation finds it and spoils it.
 
 use std::mem::ManuallyDrop;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::after::After;
-use super::flags::{DEPENDS, DETACHED, FILLED, READY, STALE};
+use super::flags::{DETACHED, FILLED, STALE, UNPLACED};
 use super::home::Draft;
-use super::matching::{Comparison, IsKey, Match};
-use super::objects::{Object, RECORD_BYTES};
+use super::matching::{Comparison, IsKey};
+use super::publish::Terms;
 use super::raw::RawCache;
+use super::removal::RemovalCause;
 use super::shard::ShardWriter;
+use super::throttle::Booking;
+use super::times::{self, Nanos, Times};
 use super::wait::Wait;
 use crate::error::Error;
 use crate::heap::bookkeeping;
-use crate::sga::lockfree::{Link, List, Pin, Reader};
+use crate::sga::lockfree::{Link, List, Node, Pin, Reader};
 use crate::sga::waits;
 use crate::sync::atomic::Ordering::Relaxed;
-
-/// What an entry weighs and depends on.
-pub(super) struct Terms<'a> {
-    pub(in crate::sga) weight: usize,
-    pub(in crate::sga) objects: &'a [Object],
-}
-
-impl Terms<'_> {
-    #[inline]
-    fn weight(&self) -> usize {
-        self.weight.saturating_add(self.objects.len() * RECORD_BYTES)
-    }
-}
 
 pub(super) enum LoadTurn<'a> {
     /// The entry has come meanwhile.
@@ -42,185 +31,109 @@ pub(super) enum LoadTurn<'a> {
     Won(Flight<'a>),
 }
 
-/// How an entry comes into the cache.
-enum Arrival<'a> {
-    /// Its node is in the index already. `epoch` counts the invalidations of objects before the load began.
-    Loaded { epoch: u64 },
-    /// It takes the place of whatever its key has.
-    Inserted(Comparison<'a>),
+/// What has become of a load's value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Landing {
+    Cached,
+    /// Something that it was built from has been invalidated or replaced meanwhile.
+    Spoilt,
+    NoRoom,
 }
 
 /// The right and the duty to load a key. Dropping it lets a waiter take over.
 pub(super) struct Flight<'a> {
-    raw: &'a Arc<RawCache>,
+    raw: &'a RawCache,
     link: Link,
     hash: u64,
     /// The invalidations of objects before the load began.
     epoch: u64,
-    /// The purges that had ended by then.
-    purges: usize,
-    timing: Option<(Instant, u64)>,
+    /// The purges that had ended by then, unless a purge is to spoil the load only by meeting it.
+    pub(super) purges: Option<usize>,
+    /// When the load began, and how many loads its time stands for. That is 0 if it is not timed.
+    timing: (Nanos, u64),
 }
 
 impl RawCache {
+    /// Starts a load in the block of an evicted entry, if entries own no memory and nothing stands in the way. That spares
+    /// it the heap and the cache's account, which all threads share.
+    ///
+    /// # Safety
+    /// `write_key` must write the key of an entry of this cache, and do nothing else.
+    #[inline(always)]
+    pub(super) unsafe fn claim_spare(&self, hash: u64, write_key: impl FnOnce(Link)) -> Option<Flight<'_>> {
+        let (epoch, purges, timed) = (self.pool.objects.epoch(), Some(self.purges.ended()), self.lifetime.is_set());
+        // SAFETY: the block is of the kind that the load needs, and ours until it is in the index.
+        let (link, scale) = self.shard(hash).write_lightly(
+            &self.charges,
+            #[inline(always)]
+            |writer| unsafe {
+                let link = writer.spare_block(hash, timed)?;
+                writer.state.clock.expect(hash);
+                link.0.write(Node::new(hash, 0, timed));
+                write_key(link);
+                writer.index_load(link);
+                Some((link, writer.state.timer.scale()))
+            },
+        )?;
+        Some(Flight { raw: self, link, hash, epoch, purges, timing: start_timing(scale) })
+    }
+
     /// Makes `draft` the load of its key, unless that has an entry or a load.
-    #[inline]
-    pub(in crate::sga) fn claim<'a>(
-        self: &'a Arc<Self>,
-        draft: Draft<'_>,
-        hash: u64,
-        is_key: IsKey<'_>,
-    ) -> LoadTurn<'a> {
+    #[inline(always)]
+    pub(in crate::sga) fn claim(&self, draft: Draft<'_>, hash: u64, is_key: IsKey<'_>) -> LoadTurn<'_> {
         let (shard, link, reader) = (self.shard_number(hash), draft.link, Reader::current());
-        let (epoch, purges) = (self.pool.objects.epoch(), self.purges.ended());
+        let (epoch, purges) = (self.pool.objects.epoch(), Some(self.purges.ended()));
         let (mut key, mut after) = (Comparison::new(hash, is_key), After::default());
-        let attempt = |key: &Comparison<'_>, writer: &mut ShardWriter<'_>| {
-            // SAFETY: this is the writer, a node of the index is not retired, and the draft is ours.
-            unsafe {
-                if let Some((found, node)) = key.decide(writer)? {
-                    return Some(Err((Pin::new(&reader, found), node.list() != List::None)));
-                }
-                if !writer.index.insert(link, &self.charges.owner) {
-                    writer.flag(link.node(), DETACHED);
-                }
-            }
-            Some(Ok(writer.state.timer.scale()))
-        };
-        let outcome = self.until_compared(shard, &mut key, &mut after, |key, after| {
-            self.locked(shard, after, |writer| attempt(key, writer))
-        });
-        let claim = match outcome {
+        let outcome = self.until_compared(
+            shard,
+            &mut key,
+            &mut after,
+            #[inline(always)]
+            |key, after| {
+                // SAFETY: this is the writer, and the draft is ours.
+                self.locked(
+                    shard,
+                    after,
+                    #[inline(always)]
+                    |writer| unsafe {
+                        if let Some((found, _)) = key.decide(writer)?
+                            && let Some(taken) = writer.join(&reader, found)
+                        {
+                            return Some(Err(taken));
+                        }
+                        writer.index_load(link);
+                        Some(Ok(writer.state.timer.scale()))
+                    },
+                )
+            },
+        );
+        // Finishing drops values, which may ask for the key.
+        let is_done = key.is_empty() && !after.is_needed;
+        let mut settle = |key| _ = self.finish_key(key, &mut after) && self.fit(shard, 0);
+        match outcome {
             Ok(scale) => {
                 std::mem::forget(draft);
-                LoadTurn::Won(Flight {
-                    raw: self,
-                    link,
-                    hash,
-                    epoch,
-                    purges,
-                    timing: (scale != 0).then(|| (Instant::now(), scale)),
-                })
-            }
-            Err((pin, true)) => {
-                pin.node().touch();
-                LoadTurn::Hit(pin)
-            }
-            Err((pin, false)) => LoadTurn::Busy(bookkeeping(|| Box::new(Wait::new(self, shard, pin)))),
-        };
-        // This drops values, which may ask for the key.
-        let settle = || self.finish_key(key, &mut after) && self.fit(shard, 0);
-        match &claim {
-            LoadTurn::Won(flight) => flight.run(settle),
-            _ => settle(),
-        };
-        claim
-    }
-
-    /// Makes `draft`, which has its value, the entry of its key.
-    pub(in crate::sga) fn insert(
-        self: &Arc<Self>,
-        draft: Draft<'_>,
-        hash: u64,
-        is_key: IsKey<'_>,
-        terms: &Terms<'_>,
-    ) -> Result<(), Error> {
-        let (link, weight, reader) = (draft.link, terms.weight(), Reader::current());
-        if let Err(error) = self.check_weight(weight) {
-            self.invalidate(hash, is_key);
-            return Err(error);
-        }
-        let (mut draft, mut absent) = (Some(draft), false);
-        // SAFETY: this is the writer, and the node is ours until it is in the index.
-        let insert = |writer: &mut ShardWriter<'_>, found: Match<'_>, _| unsafe {
-            link.node().set_weight(weight);
-            writer.flag(link.node(), READY);
-            let mut list = List::None;
-            absent = found.is_none();
-            match found {
-                Some((old, node)) => {
-                    writer.index.replace(old, link);
-                    if node.list() == List::None {
-                        writer.conclude(node, DETACHED);
-                    } else {
-                        list = writer.unlist(old);
-                        link.node().touch();
-                        writer.state.limbo.push(old);
-                    }
+                let timing = start_timing(scale);
+                let flight = Flight { raw: self, link, hash, epoch, purges, timing };
+                if !is_done {
+                    flight.run(|| settle(key));
                 }
-                None if writer.index.insert(link, &self.charges.owner) => {}
-                None => return (None, false),
+                LoadTurn::Won(flight)
             }
-            std::mem::forget(draft.take());
-            writer.enlist(link, list);
-            (Some(Pin::new(&reader, link)), true)
-        };
-        let (shard, mut key) = (self.shard_number(hash), Comparison::new(hash, is_key));
-        key.learn(&self.shards[shard].index);
-        let (_, cached) = self.publish(link, shard, terms, Arrival::Inserted(key), insert);
-        if absent {
-            self.charges.sampler.miss(hash, weight, None);
-        }
-        if cached { Ok(()) } else { Err(self.exhausted(weight)) }
-    }
-
-    /// Runs `enter`, which is told what the key has and whether the entry's objects are unchanged. It pins the entry,
-    /// and says whether it is now in the cache. Then makes room, or else takes it out again.
-    #[inline]
-    fn publish(
-        self: &Arc<Self>,
-        link: Link,
-        shard: usize,
-        terms: &Terms<'_>,
-        arrival: Arrival<'_>,
-        mut enter: impl FnMut(&mut ShardWriter<'_>, Match<'_>, bool) -> (Option<Pin>, bool),
-    ) -> (Option<Pin>, bool) {
-        let mut attempt = |key: Option<&Comparison<'_>>, epoch: Option<u64>, after: &mut After| {
-            let mut records = (!terms.objects.is_empty()).then(|| self.pool.objects.lock());
-            self.locked(shard, after, |writer| {
-                let found = key.map_or(Some(None), |key| key.decide(writer))?;
-                let unchanged =
-                    records.as_ref().zip(epoch).is_none_or(|(all, epoch)| all.unchanged(terms.objects, epoch));
-                let (pin, entered) = enter(writer, found, unchanged);
-                if let (Some(pin), true, Some(records)) = (&pin, entered, &mut records) {
-                    writer.flag(pin.node(), DEPENDS);
-                    records.add(link, terms.objects, &(Arc::downgrade(self) as _));
+            Err((pin, is_entry)) => {
+                settle(key);
+                match is_entry {
+                    true => LoadTurn::Hit(pin),
+                    false => LoadTurn::Busy(bookkeeping(|| Box::new(Wait::new(self, shard, pin)))),
                 }
-                writer.keep_pace(terms.weight());
-                Some((pin, entered))
-            })
-        };
-        let mut after = After::default();
-        let ((pin, entered), grew) = match arrival {
-            Arrival::Loaded { epoch } => {
-                (attempt(None, Some(epoch), &mut after).expect("a load compares no key"), self.finish(&mut after))
             }
-            Arrival::Inserted(mut key) => {
-                let entered =
-                    self.until_compared(shard, &mut key, &mut after, |key, after| attempt(Some(key), None, after));
-                (entered, self.finish_key(key, &mut after))
-            }
-        };
-        let fits = !grew || self.fit(shard, terms.weight());
-        if let (Some(pin), false) = (&pin, fits) {
-            self.expel(shard, pin);
         }
-        (pin, entered && fits)
     }
+}
 
-    #[cold]
-    fn expel(&self, shard: usize, pin: &Pin) {
-        self.write(shard, |writer| {
-            if pin.node().list() != List::None {
-                // SAFETY: it is on a list of this shard, and so in the index.
-                unsafe {
-                    writer.unlist(pin.link());
-                    writer.retire(pin.link());
-                }
-                writer.state.evictions += 1;
-                writer.collect = true;
-            }
-        });
-    }
+#[inline(always)]
+fn start_timing(scale: u64) -> (Nanos, u64) {
+    (if scale == 0 { 0 } else { times::now() }, scale)
 }
 
 impl Flight<'_> {
@@ -229,67 +142,154 @@ impl Flight<'_> {
         self.link
     }
 
-    /// Runs a loader, or a part of one, so that a wait inside it can tell if it would never end.
     #[inline]
+    pub(super) fn hash(&self) -> u64 {
+        self.hash
+    }
+
+    /// Runs a loader, or a part of one, so that a wait inside it can tell if it would never end.
+    #[inline(always)]
     pub(in crate::sga) fn run<R>(&self, loader: impl FnOnce() -> R) -> R {
         waits::loading(self.link, loader)
     }
 
-    /// Ends the load. The entry is cached unless it was spoilt or finds no room; the pin is good
-    /// either way.
+    /// Goes on with another node. Those who wait for the old one come to wait for that, once the result is finished.
     ///
     /// # Safety
-    /// The value must have been written.
-    #[inline]
-    pub(in crate::sga) unsafe fn land(self, terms: &Terms<'_>) -> Result<Pin, Error> {
-        let (weight, reader, time) = (terms.weight(), Reader::current(), self.time());
-        let verdict = self.raw.check_weight(weight);
-        let this = ManuallyDrop::new(self);
-        // SAFETY: the node is this flight's, and in the index unless it is detached.
-        let land = |writer: &mut ShardWriter<'_>, _: Match<'_>, unchanged: bool| unsafe {
-            let (node, pin) = (this.link.node(), Pin::new(&reader, this.link));
-            node.set_weight(weight);
-            writer.count_load(time);
-            let unchanged = unchanged && this.raw.purges.are_only(this.purges);
-            let fresh = verdict.is_ok() && unchanged && node.flags.load(Relaxed) & (STALE | DETACHED) == 0;
-            if fresh {
-                writer.enlist(this.link, List::None);
-                writer.conclude(node, READY | FILLED);
-            } else {
-                writer.abandon(this.link, FILLED);
-                writer.collect = true;
+    /// The draft must be this cache's, and have this load's hash and no value.
+    #[inline(always)]
+    pub(super) unsafe fn move_to(&mut self, draft: Draft<'_>) -> After {
+        let (new, mut after) = (ManuallyDrop::new(draft).link, After::default());
+        let old = std::mem::replace(&mut self.link, new);
+        // SAFETY: both nodes are this flight's, and the old one is in the index unless it is detached.
+        self.raw.locked(self.raw.shard_number(self.hash), &mut after, |writer| unsafe {
+            let flags = old.node().flags.load(Relaxed) & (STALE | DETACHED | UNPLACED);
+            writer.flag(new.node(), flags);
+            if flags & DETACHED == 0 {
+                writer.index.replace(old, new);
             }
-            (Some(pin), fresh)
-        };
-        this.raw.charges.sampler.miss(this.hash, weight, time.map(|(time, _)| time));
-        let (pin, _) = this.raw.publish(
-            this.link,
-            this.raw.shard_number(this.hash),
-            terms,
-            Arrival::Loaded { epoch: this.epoch },
-            land,
-        );
-        verdict.map(|()| pin.expect("a load is always pinned"))
+            writer.conclude(old.node(), DETACHED);
+            writer.state.limbo.push(old);
+        });
+        after
     }
 
-    #[inline]
+    /// Ends the load. The pin is good whatever has become of the value.
+    ///
+    /// # Safety
+    /// The value must have been written. The node must have room for times exactly if `terms` has an expiry.
+    #[inline(always)]
+    pub(in crate::sga) unsafe fn land(
+        self,
+        terms: &Terms<'_>,
+        booking: Option<Booking<'_>>,
+    ) -> Result<(Pin, Landing), Error> {
+        let Self { raw, link, hash, epoch, purges, .. } = self;
+        let (reader, time, shard) = (Reader::current(), self.time(), raw.shard_number(hash));
+        std::mem::forget(self);
+        // SAFETY: the caller's promise.
+        let weight = unsafe { raw.apply(link, terms) };
+        let (verdict, mut records) = (raw.check_weight(weight), raw.records_for(terms));
+        let mut after = After::UNDROPPED;
+        // SAFETY: the node is this flight's, and in the index unless it is detached.
+        let (pin, is_fresh, misses) = raw.locked(
+            shard,
+            &mut after,
+            #[inline(always)]
+            |writer| unsafe {
+                let (node, pin) = (link.node(), Pin::new(&reader, link));
+                writer.count_load(time);
+                let is_fresh = verdict.is_ok()
+                    && records.as_ref().is_none_or(|all| all.unchanged(terms.objects, epoch))
+                    && purges.is_none_or(|ended| raw.purges.are_only(ended))
+                    && node.flags.load(Relaxed) & (STALE | DETACHED) == 0;
+                if is_fresh {
+                    raw.enter(writer, (link, List::None), terms, records.as_deref_mut());
+                    writer.conclude(node, FILLED);
+                } else {
+                    writer.abandon(link, FILLED);
+                    writer.collect = true;
+                }
+                (pin, is_fresh, writer.state.timer.count_miss())
+            },
+        );
+        // The entry takes over the room that was kept for its load.
+        drop(records);
+        drop(booking);
+        let (grew, surcharge) = (raw.finish(&mut after), raw.charges.surcharge.each());
+        raw.charges.sampler.miss(misses, hash, weight.saturating_add(surcharge), time.map(|(time, _)| time));
+        verdict?;
+        raw.throttle.note(weight + surcharge);
+        let landing = match is_fresh {
+            true if raw.settle_in(shard, &pin, grew) => Landing::Cached,
+            false if pin.node().flags.load(Relaxed) & UNPLACED == 0 => Landing::Spoilt,
+            _ => Landing::NoRoom,
+        };
+        Ok((pin, landing))
+    }
+
+    #[inline(always)]
     fn time(&self) -> Option<(Duration, u64)> {
-        self.timing.map(|(start, scale)| (start.elapsed(), scale))
+        let (start, scale) = self.timing;
+        (scale != 0).then(|| (Duration::from_nanos(times::now().saturating_sub(start)), scale))
     }
 }
 
 impl Drop for Flight<'_> {
+    #[inline(always)]
     fn drop(&mut self) {
-        let time = self.time();
-        self.raw.write(self.raw.shard_number(self.hash), |writer| {
+        // SAFETY: the node is this flight's.
+        unsafe { self.raw.abandon(self.link, self.hash, self.time()) };
+    }
+}
+
+impl RawCache {
+    /// # Safety
+    /// The caller must give up a load of this cache that has no value.
+    #[cold]
+    #[inline(never)]
+    unsafe fn abandon(&self, link: Link, hash: u64, time: Option<(Duration, u64)>) {
+        self.write(self.shard_number(hash), |writer| {
             writer.count_load(time);
-            // SAFETY: the node is this flight's.
-            unsafe { writer.abandon(self.link, 0) }
+            // SAFETY: the caller's promise.
+            unsafe { writer.abandon(link, 0) }
         });
     }
 }
 
 impl ShardWriter<'_> {
+    /// Puts a load into the index, or detaches it if that has no room.
+    ///
+    /// # Safety
+    /// The node must be the caller's, and in no index.
+    #[inline(always)]
+    unsafe fn index_load(&mut self, link: Link) {
+        // SAFETY: the caller's promise, and this is the writer.
+        unsafe {
+            if !self.index.insert(link, &self.charges.owner) {
+                self.flag(link.node(), DETACHED | UNPLACED);
+            }
+        }
+    }
+
+    /// Pins a key's entry or load, and says whether it is an entry. An entry that has expired is removed instead.
+    ///
+    /// # Safety
+    /// The node must be in this shard's index.
+    #[inline(never)]
+    unsafe fn join(&mut self, reader: &Reader, link: Link) -> Option<(Pin, bool)> {
+        // SAFETY: the caller's promise, and a node on a list is ready. The lock holds the node (PIN-4).
+        unsafe {
+            let is_entry = link.node().list() != List::None;
+            if is_entry && !Times::of(link).is_none_or(Times::renew) {
+                self.remove(link, RemovalCause::Expired);
+                return None;
+            }
+            link.node().mark.hit();
+            Some((Pin::new(reader, link), is_entry))
+        }
+    }
+
     #[inline]
     fn count_load(&mut self, time: Option<(Duration, u64)>) {
         self.state.loads += 1;
@@ -305,9 +305,11 @@ impl ShardWriter<'_> {
     unsafe fn abandon(&mut self, link: Link, flags: u8) {
         // SAFETY: the caller's promise, and a load is in the index until it is detached.
         unsafe {
-            let detached = link.node().flags.load(Relaxed) & DETACHED != 0;
+            if link.node().flags.load(Relaxed) & DETACHED == 0 {
+                self.index.remove(link);
+            }
             self.conclude(link.node(), flags | DETACHED);
-            if detached { self.state.limbo.push(link) } else { self.retire(link) }
+            self.state.limbo.push(link);
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::{BuildHasher, Hash, RandomState};
+use std::mem::needs_drop;
 use std::sync::{Arc, OnceLock};
 
 use foldhash::SharedSeed;
@@ -11,14 +12,13 @@ use foldhash::quality::SeedableRandomState;
 use super::charges::CacheCharges;
 use super::commons::Commons;
 use super::entry::CacheEntry;
-use super::flight::Terms;
+use super::known::Scale;
 use super::pinned::Pinned;
 use super::raw::RawCache;
 use super::stats::CacheStats;
 use super::typed::TypedEntry;
 use crate::budget::NO_LIMIT;
-use crate::error::{Error, ErrorKind};
-use crate::heap;
+use crate::error::Error;
 use crate::sga::lockfree::{Link, Pin};
 
 pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> usize + Send + Sync>;
@@ -39,10 +39,10 @@ pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> usize + Send + Sync>;
 /// # Ok(()) }
 /// ```
 ///
-/// A hit clones nothing, and does not lock the cache. A small sample of hits also tries a lock of the
+/// A hit clones nothing, and waits for a lock only if its entry is being evicted at that very moment. A small sample of hits also tries a lock of the
 /// [advice](crate::report::Advice), and goes on without waiting if another thread has it.
 ///
-/// Loaders, weighers, a key's `Eq` and a value's `Drop` run under no lock, so they may use this cache or any other.
+/// Loaders, weighers, listeners, a key's `Eq` and a value's `Drop` run under no lock, so they may use this cache or any other.
 /// An evicted value is dropped a little later, by a caller of any cache or pool of the
 /// instance, or by the background thread.
 ///
@@ -53,6 +53,9 @@ pub struct Cache<K, V> {
     pub(super) raw: Arc<RawCache>,
     pub(super) hasher: SeedableRandomState,
     pub(super) weigher: Option<Weigher<K, V>>,
+    /// For the types whose values tell what they own.
+    pub(super) key_scale: Option<Scale<K>>,
+    pub(super) value_scale: Option<Scale<V>>,
 }
 
 static_assertions::assert_impl_all!(Cache<String, String>: Send, Sync);
@@ -83,6 +86,7 @@ impl<K, V> Cache<K, V> {
     /// The bytes that the cache holds: its entries with their keys, its index, and removed entries
     /// that are still pinned. Evicted values that were waiting to be dropped are dropped first.
     pub fn used(&self) -> usize {
+        self.raw.expire_if_due();
         self.raw.collect();
         self.raw.used()
     }
@@ -131,6 +135,7 @@ impl<K, V> Cache<K, V> {
 
     /// The cache's counters. [`CacheStats`] has an example.
     pub fn stats(&self) -> CacheStats {
+        self.raw.expire_if_due();
         self.raw.collect();
         self.raw.stats()
     }
@@ -156,15 +161,34 @@ impl<K, V> Cache<K, V> {
 
     /// The whole weight of an entry that owns `bytes`.
     #[inline]
-    fn weight_with(&self, bytes: usize) -> usize {
+    pub(super) fn weight_with(&self, bytes: usize) -> usize {
         self.raw.bare_weight.saturating_add(bytes)
     }
 
-    /// The whole weight of an entry, if it is stated or there is a weigher.
+    /// Has the weigher state the entry's weight, if there is one and the entry does not state its own.
     #[inline]
-    pub(super) fn stated_weight(&self, key: &K, entry: &CacheEntry<V>) -> Option<usize> {
-        let weigh = || self.weigher.as_ref().map(|weigher| weigher(key, &entry.value));
-        entry.weight.or_else(weigh).map(|bytes| self.weight_with(bytes))
+    pub(super) fn weighed(&self, key: &K, mut entry: CacheEntry<V>) -> CacheEntry<V> {
+        entry.weight = entry.weight.or_else(|| Some(self.weigher.as_ref()?(key, &entry.value)));
+        entry
+    }
+
+    /// What a key and a value own, as far as their types tell.
+    #[inline]
+    pub(super) fn known_bytes(&self, key: &K, value: &V) -> [Option<usize>; 2] {
+        let of_key = if needs_drop::<K>() { self.key_scale.map(|scale| scale(key)) } else { Some(0) };
+        [of_key, if needs_drop::<V>() { self.value_scale.map(|scale| scale(value)) } else { Some(0) }]
+    }
+
+    /// The whole weight of a [weighed](Cache::weighed) entry whose building has left `bytes` allocated, and whether it may be too low. Those bytes
+    /// include the entry's block, which has room for times if `timed` is set.
+    #[inline(always)]
+    pub(super) fn weigh_built(&self, key: &K, entry: &CacheEntry<V>, bytes: isize, timed: bool) -> (usize, bool) {
+        if let Some(stated) = entry.weight {
+            return (self.weight_with(stated), false);
+        }
+        let measured = (bytes.max(0) as usize).saturating_sub(if timed { self.raw.home.shape.timed_offset } else { 0 });
+        let known = self.known_bytes(key, &entry.value).into_iter().flatten().fold(0, usize::saturating_add);
+        (measured.max(self.weight_with(known)), self.raw.may_hide_memory)
     }
 }
 
@@ -182,7 +206,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     #[inline(always)]
     pub(super) fn lookup(&self, hash: u64, is_key: impl Fn(Link) -> bool) -> Option<Pinned<'_, V>> {
         // SAFETY: a lookup finds only entries that have their values (FLAG-3).
-        self.raw.lookup(hash, is_key).map(|pin| unsafe { self.pinned(pin) })
+        self.raw.lookup(hash, is_key, needs_drop::<V>()).map(|pin| unsafe { self.pinned(pin) })
     }
 
     /// Returns the value of a key, pinned so that it is not evicted while you use it. If the key is still being loaded,
@@ -197,7 +221,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     /// assert!(squares.get(&13).is_none());
     /// # Ok(()) }
     /// ```
-    #[inline]
+    #[inline(always)]
     pub fn get<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<Pinned<'_, V>>
     where
         K: Borrow<Q>,
@@ -215,54 +239,6 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.raw.contains(hash, is_key)
     }
 
-    /// Stores a value that was built elsewhere, as [`insert_entry`](Self::insert_entry) does. The cache cannot measure
-    /// such a value, so it needs a [weigher](crate::CacheBuilder::weigher), unless its keys and values own no memory.
-    ///
-    /// ```
-    /// use granule::Cache;
-    ///
-    /// let names: Cache<u32, String> =
-    ///     granule::instance().cache("names").weigher(|_, name: &String| name.capacity()).open()?;
-    /// names.insert(7, "seven".to_owned())?;
-    /// assert_eq!(*names.get(&7).unwrap(), "seven");
-    /// # Ok::<(), granule::Error>(())
-    /// ```
-    ///
-    /// # Errors
-    /// As for `insert_entry`.
-    #[inline]
-    pub fn insert(&self, key: K, value: V) -> Result<(), Error> {
-        self.insert_entry(key, CacheEntry::new(value))
-    }
-
-    /// Stores a value that was built elsewhere, with its weight or the objects that it depends on. [`CacheEntry`] has
-    /// an example.
-    ///
-    /// The value replaces the key's entry, or a load of the key that is under way. If the old entry was
-    /// [kept](Self::keep), the new one is kept too.
-    ///
-    /// # Errors
-    /// [`ErrorKind::InvalidInput`] if the weight is not known: it is not stated, there is no weigher,
-    /// and the key or the value has a `Drop`. [`ErrorKind::LimitExceeded`] if the entry is too large
-    /// for the cache, in which case nothing is evicted, or if all else is pinned or kept. After any
-    /// error the key has no entry.
-    #[inline]
-    pub fn insert_entry(&self, key: K, entry: CacheEntry<V>) -> Result<(), Error> {
-        let hash = self.hasher.hash_one(&key);
-        let bare = (!std::mem::needs_drop::<(K, V)>()).then_some(self.raw.bare_weight);
-        let Some(weight) = self.stated_weight(&key, &entry).or(bare) else {
-            self.invalidate(&key);
-            return Err(unweighed(&self.raw));
-        };
-        // SAFETY: the cache has this shape.
-        let draft =
-            unsafe { TypedEntry::draft(&self.raw, hash, key, Some(entry.value), |key| _ = self.invalidate(key)) }?;
-        let link = draft.link();
-        // SAFETY: the cache compares its own entries, and only while it holds the draft.
-        let is_key = &mut |other| unsafe { TypedEntry::<K, V>::key(other) == TypedEntry::<K, V>::key(link) };
-        self.raw.insert(draft, hash, is_key, &Terms { weight, objects: &entry.objects })
-    }
-
     /// Removes a key's entry, and returns whether it had one. If the key is being loaded, that value is not cached. No
     /// lookup that starts after this has returned sees the old value.
     ///
@@ -275,13 +251,33 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     /// assert!(!squares.invalidate(&12));
     /// # Ok(()) }
     /// ```
-    #[doc(alias = "remove", alias = "PURGE")]
+    #[doc(alias = "PURGE")]
     pub fn invalidate<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> bool
     where
         K: Borrow<Q>,
     {
         let (hash, mut is_key) = self.probe(key);
         self.raw.invalidate(hash, &mut is_key)
+    }
+
+    /// As [`invalidate`](Self::invalidate), and returns the value that the key had. That is dropped with its last pin.
+    ///
+    /// ```
+    /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
+    /// # fn main() -> Result<(), granule::Error> {
+    /// let squares: granule::Cache<u64, u64> = granule::instance().cache("squares").open()?;
+    /// squares.insert(12, 144)?;
+    /// assert_eq!(squares.remove(&12).as_deref(), Some(&144));
+    /// assert!(squares.remove(&12).is_none());
+    /// # Ok(()) }
+    /// ```
+    pub fn remove<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<Pinned<'_, V>>
+    where
+        K: Borrow<Q>,
+    {
+        let (hash, mut is_key) = self.probe(key);
+        // SAFETY: it was an entry of this cache, with its value (FLAG-3).
+        self.raw.take(hash, &mut is_key).map(|pin| unsafe { self.pinned(pin) })
     }
 
     /// Exempts a key's entry from eviction, even under pressure, until you call [`release`](Self::release). The entry
@@ -346,19 +342,9 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     }
 }
 
-#[cold]
-fn unweighed(raw: &RawCache) -> Error {
-    let message = format_args!(
-        "cache {:?} cannot measure a value that was built elsewhere; build it in `get_or_load`, state its weight \
-         with `CacheEntry::weight`, or give the cache a weigher",
-        raw.charges.name
-    );
-    heap::error(ErrorKind::InvalidInput, message)
-}
-
 impl<K, V> Clone for Cache<K, V> {
     fn clone(&self) -> Self {
-        Self { raw: self.raw.clone(), hasher: self.hasher.clone(), weigher: self.weigher.clone() }
+        Self { raw: self.raw.clone(), hasher: self.hasher.clone(), weigher: self.weigher.clone(), ..*self }
     }
 }
 

@@ -3,10 +3,14 @@
 use std::borrow::Borrow;
 use std::future::poll_fn;
 use std::hash::Hash;
+use std::mem::needs_drop;
 use std::pin::pin;
 use std::task::Poll;
 
-use super::flight::{Flight, LoadTurn, Terms};
+use super::flight::{Flight, Landing, LoadTurn};
+use super::publish::Terms;
+use super::throttle::{self, Booking};
+use super::trials::Occasion;
 use super::typed::TypedEntry;
 use super::{Cache, CacheEntry, LoadError, Pinned};
 use crate::error::Error;
@@ -22,7 +26,12 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     ///
     /// Only one load of a key runs at a time, and other callers wait for it. If that loader fails or panics, one of
     /// them runs its own. The value is returned but not cached if the key was invalidated during the load, or if there
-    /// is no room because all other entries are pinned or kept.
+    /// is no room because all other entries are pinned or kept. Others wait for a load whose key was invalidated for one
+    /// second at most, and then run their own.
+    ///
+    /// Running loads count against the cache's size, at what its loads have weighed lately. If they would take most of it,
+    /// a further load first waits for one of them to end. It waits for eight seconds at most, and not at all if it is
+    /// made from inside another load.
     ///
     /// ```
     /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
@@ -118,19 +127,34 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         K: Borrow<Q>,
         Q: Eq + ToOwned<Owned = K> + ?Sized,
     {
+        if needs_drop::<V>() {
+            self.raw.check_weights(Occasion::Load);
+        }
         loop {
             // One scope for the key and the loader, since entering one has a price.
             let scope = self.charges().owner.scope();
-            match self.claim(hash, key)? {
-                // SAFETY: it is an entry of this cache, with its value (FLAG-3).
-                LoadTurn::Hit(pin) => return Ok(unsafe { self.pinned(pin) }),
-                LoadTurn::Busy(wait) => wait.block()?,
-                LoadTurn::Won(flight) => {
-                    let work = Load::begin(&self.raw.charges);
-                    let loaded = flight.run(|| work.run(load));
-                    return self.land(flight, loaded, work, scope.leave());
-                }
+            let (flight, block) = match self.claim_spare(hash, key) {
+                Some(spare) => spare,
+                None => match self.claim(hash, key)? {
+                    // SAFETY: it is an entry of this cache, with its value (FLAG-3).
+                    LoadTurn::Hit(pin) => return Ok(unsafe { self.pinned(pin) }),
+                    LoadTurn::Busy(wait) => {
+                        wait.block()?;
+                        continue;
+                    }
+                    LoadTurn::Won(flight) => (flight, 0),
+                },
+            };
+            let mut booking = if needs_drop::<(K, V)>() { self.raw.booking() } else { None };
+            if let Some(booking) = &mut booking {
+                let is_nested = throttle::is_nested();
+                flight.run(|| booking.block(is_nested));
             }
+            let work = Load::begin(&self.raw.charges);
+            let loaded = flight.run(|| work.run(load));
+            let bytes = scope.leave() + block;
+            let entry = loaded.map_err(LoadError::Loader)?;
+            return Ok(self.land(flight, key, entry, (&work, bytes), booking)?.0);
         }
     }
 
@@ -187,7 +211,11 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         };
         // If this future is dropped, the flight ends before the loader's `Drop` runs, which may ask for the key.
         let mut load = pin!(load);
+        self.raw.check_weights(Occasion::Load);
         let (flight, mut bytes) = loop {
+            if let Some(spare) = self.claim_spare(hash, key) {
+                break spare;
+            }
             let (claim, bytes) = self.charges().owner.measure(|| self.claim(hash, key));
             match claim? {
                 // SAFETY: it is an entry of this cache, with its value (FLAG-3).
@@ -196,6 +224,14 @@ impl<K: Hash + Eq, V> Cache<K, V> {
                 LoadTurn::Won(flight) => break (flight, bytes),
             }
         };
+        let mut booking = self.raw.booking();
+        if let Some(booking) = &mut booking {
+            poll_fn(|context| {
+                let is_nested = throttle::is_nested();
+                flight.run(|| booking.poll(is_nested, context.waker()))
+            })
+            .await;
+        }
         let work = Load::begin(&self.raw.charges);
         let measured = poll_fn(|context| {
             let (poll, more) = self.charges().owner.measure(|| flight.run(|| work.run(|| load.as_mut().poll(context))));
@@ -206,47 +242,84 @@ impl<K: Hash + Eq, V> Cache<K, V> {
                 poll.map(Ok)
             }
         });
-        let loaded = measured.await?;
-        self.land(flight, loaded, work, bytes)
+        let entry = measured.await?.map_err(LoadError::Loader)?;
+        Ok(self.land(flight, key, entry, (&work, bytes), booking)?.0)
     }
 
+    /// Also returns the bytes of the entry's block, which no measurement has seen.
     #[inline(always)]
-    fn claim<Q>(&self, hash: u64, key: &Q) -> Result<LoadTurn<'_>, Error>
+    fn claim_spare<Q: ToOwned<Owned = K> + ?Sized>(&self, hash: u64, key: &Q) -> Option<(Flight<'_>, isize)> {
+        let key = (!needs_drop::<(K, V)>()).then(|| key.to_owned())?;
+        // SAFETY: the cache has this shape.
+        let flight = unsafe { self.raw.claim_spare(hash, |link| TypedEntry::<K, V>::write_key(link, key)) }?;
+        Some((flight, (self.raw.bare_weight + self.raw.home.shape.block(self.raw.lifetime.is_set()).1) as isize))
+    }
+
+    #[inline]
+    pub(super) fn claim<Q>(&self, hash: u64, key: &Q) -> Result<LoadTurn<'_>, Error>
     where
         K: Borrow<Q>,
         Q: Eq + ToOwned<Owned = K> + ?Sized,
     {
+        let timed = self.raw.lifetime.is_set();
         // SAFETY: the cache has this shape, and compares only its own entries.
         unsafe {
-            let draft = TypedEntry::<K, V>::draft(&self.raw, hash, key.to_owned(), None, |_| ())?;
+            let draft = TypedEntry::<K, V>::draft(&self.raw, hash, key.to_owned(), None, timed, |_| ())?;
             Ok(self.raw.claim(draft, hash, &mut TypedEntry::<K, V>::has_key(key)))
         }
     }
 
-    /// Ends a load of this cache that left `bytes` allocated on the threads that polled it.
+    /// Ends a load from [`Cache::claim`] that has left `bytes` allocated on the threads that polled it.
     #[inline(always)]
-    fn land<E>(
+    pub(super) fn land<Q: ToOwned<Owned = K> + ?Sized>(
         &self,
-        flight: Flight<'_>,
-        loaded: Result<CacheEntry<V>, E>,
-        work: Load<'_>,
-        bytes: isize,
-    ) -> Result<Pinned<'_, V>, LoadError<E>> {
-        let entry = loaded.map_err(LoadError::Loader)?;
+        mut flight: Flight<'_>,
+        key: &Q,
+        mut entry: CacheEntry<V>,
+        (work, bytes): (&Load<'_>, isize),
+        booking: Option<Booking<'_>>,
+    ) -> Result<(Pinned<'_, V>, Landing), Error> {
         if let Err(error) = work.check() {
             // The value's `Drop` may ask for the key.
             drop(flight);
-            return Err(error.into());
+            return Err(error);
         }
-        let bytes = bytes + work.end();
-        // SAFETY: the flight holds an entry of this type, whose value nobody reads before it lands (FLAG-2, FLAG-5).
+        let (bytes, timed) = (bytes + work.end(), self.raw.lifetime.is_set());
+        // If a user's code panics here, the value is dropped as a part of the load, since its `Drop` may ask for the key.
+        if entry.lifetime.is_set() && !timed {
+            (flight, entry) = self.make_room_for_times(flight, key, entry)?;
+        }
+        // SAFETY: the flight holds an entry of this type, whose value nobody reads before it lands (FLAG-2, FLAG-5). It has
+        // room for times if the cache or the entry has a lifetime.
         unsafe {
-            // If the weigher panics, the value is dropped as a part of the load, since its `Drop` may ask for the key.
             let key = TypedEntry::<K, V>::key(flight.link());
-            let (stated, entry) = flight.run(move || (self.stated_weight(key, &entry), entry));
-            let weight = stated.unwrap_or((bytes.max(0) as usize).max(self.raw.bare_weight));
+            if self.weigher.is_some() {
+                entry = flight.run(move || self.weighed(key, entry));
+            }
+            let (weight, is_measured) = self.weigh_built(key, &entry, bytes, timed);
             TypedEntry::<K, V>::value(flight.link()).write(entry.value);
-            Ok(self.pinned(flight.land(&Terms { weight, objects: &entry.objects })?))
+            let expiry = entry.lifetime.starting_now(&self.raw.lifetime);
+            let landed = flight.land(&Terms { weight, is_measured, objects: &entry.objects, expiry }, booking);
+            landed.map(|(pin, landing)| (self.pinned(pin), landing))
         }
+    }
+
+    /// Moves a load to a node that has room for times, with another copy of the key.
+    #[inline(always)]
+    fn make_room_for_times<'a, Q: ToOwned<Owned = K> + ?Sized>(
+        &self,
+        mut flight: Flight<'a>,
+        key: &Q,
+        entry: CacheEntry<V>,
+    ) -> Result<(Flight<'a>, CacheEntry<V>), Error> {
+        std::hint::cold_path();
+        let hash = flight.hash();
+        // SAFETY: the cache has this shape.
+        let draft = || unsafe { TypedEntry::<K, V>::draft(&self.raw, hash, key.to_owned(), None, true, |_| ()) };
+        let (draft, entry) = flight.run(move || self.charges().owner.enter(draft).map(|draft| (draft, entry)))?;
+        // SAFETY: the draft is as it must be.
+        let mut after = unsafe { flight.move_to(draft) };
+        let (_, entry) = flight.run(move || (self.raw.finish(&mut after), entry));
+        Ok((flight, entry))
     }
 }

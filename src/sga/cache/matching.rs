@@ -20,19 +20,22 @@ pub(super) struct Comparison<'a> {
     hash: u64,
     is_key: IsKey<'a>,
     equal: Option<Pin>,
-    unequal: BTreeMap<Link, Pin>,
+    unequal: Unequal,
 }
+
+/// Nearly always there is none, and then this is cheap to make and to drop.
+type Unequal = Option<Box<BTreeMap<Link, Pin>>>;
 
 impl<'a> Comparison<'a> {
     /// Nothing is known yet, which is enough if the index has no node with this hash.
     #[inline]
     pub(super) fn new(hash: u64, is_key: IsKey<'a>) -> Self {
-        Self { hash, is_key, equal: None, unequal: BTreeMap::new() }
+        Self { hash, is_key, equal: None, unequal: None }
     }
 
     #[inline]
-    fn may_match(hash: u64, unequal: &BTreeMap<Link, Pin>, link: Link, node: &Node) -> bool {
-        node.hash() as u32 == hash as u32 && !unequal.contains_key(&link)
+    fn may_match(hash: u64, unequal: &Unequal, link: Link, node: &Node) -> bool {
+        node.hash() as u32 == hash as u32 && unequal.as_ref().is_none_or(|unequal| !unequal.contains_key(&link))
     }
 
     /// Compares the key with those that are in the index now. No lock may be held.
@@ -42,7 +45,7 @@ impl<'a> Comparison<'a> {
         let compare = |pin: &Pin| {
             Self::may_match(*hash, unequal, pin.link(), pin.node())
                 && (is_key(pin.link()) || {
-                    bookkeeping(|| unequal.insert(pin.link(), pin.counted()));
+                    bookkeeping(|| unequal.get_or_insert_default().insert(pin.link(), pin.counted()));
                     false
                 })
         };
@@ -50,7 +53,7 @@ impl<'a> Comparison<'a> {
     }
 
     /// The node that has the key. `None` if the index has a node that must first be compared.
-    #[inline]
+    #[inline(always)]
     pub(super) fn decide<'w>(&self, writer: &ShardWriter<'w>) -> Option<Match<'w>> {
         let (equal, mut unknown) = (self.equal.as_ref().map(Pin::link), false);
         // SAFETY: this is the writer, and a node is not disposed of before the lock is released.
@@ -66,6 +69,6 @@ impl<'a> Comparison<'a> {
     /// Whether it holds no pin.
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
-        self.equal.is_none() && self.unequal.is_empty()
+        self.equal.is_none() && self.unequal.is_none()
     }
 }

@@ -79,6 +79,13 @@ impl Objects {
         self.records.lock()
     }
 
+    /// The objects that an entry depends on.
+    pub(super) fn of(&self, link: Link) -> Vec<Object> {
+        let records = self.lock();
+        let all = records.dependencies.range((link, Object(0))..=(link, Object(u64::MAX)));
+        bookkeeping(|| all.map(|(_, object)| *object).collect())
+    }
+
     pub(super) fn forget(&self, link: Link) {
         let Dependencies { dependants, dependencies, .. } = &mut *self.lock();
         for (_, object) in dependencies.extract_if((link, Object(0))..=(link, Object(u64::MAX)), |_| true) {

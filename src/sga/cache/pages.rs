@@ -16,6 +16,7 @@ use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use super::raw::RawCache;
+use super::removal::RemovalCause;
 use super::shard::ShardWriter;
 use super::shed::{Marked, PAUSE, Shed, Standing};
 use crate::heap::bookkeeping;
@@ -234,22 +235,24 @@ impl ShardWriter<'_> {
 
     /// `spares` is asked for each hot entry.
     pub(super) fn evict_marked(&mut self, marked: &[Marked], mut spares: impl FnMut(usize) -> bool) -> usize {
-        let (before, pins) = (self.held(), Pins::unfenced());
-        // SAFETY: this is the writer.
-        unsafe { self.index.warm(marked.iter().map(|one| one.bucket as usize)) };
-        for one in marked {
-            // SAFETY: this is the writer. A node that is found in the index now is allocated, and one that is on a list
-            // is being loaded by nobody.
-            unsafe {
+        let (before, pins, mut chosen) =
+            (self.held(), Pins::unfenced(), bookkeeping(|| Vec::with_capacity(marked.len())));
+        // SAFETY: this is the writer. A node that is found in the index now is allocated until the lock is released.
+        unsafe {
+            self.index.warm(marked.iter().map(|one| one.bucket as usize));
+            for one in marked {
                 let found =
                     self.index.links_in(one.bucket as usize, 1).find(|(link, _)| order_of(*link) == one.standing.1);
                 let Some((link, node)) = found.map(|(link, _)| (link, link.node())) else { continue };
                 if is_evictable(node.list()) && !(pins.hold(node) || node.is_hot() && spares(one.standing.1)) {
-                    self.unlist(link);
-                    self.retire(link);
-                    self.state.evictions += 1;
+                    chosen.push(link);
                 }
             }
+            // A scan that has met a change of tables may list an entry twice.
+            chosen.sort_unstable();
+            chosen.dedup();
+            self.state.clock.lap.withdraw_all(&mut chosen, |link| link.node());
+            chosen.into_iter().for_each(|link| self.remove(link, RemovalCause::Evicted));
         }
         self.state.clock.forget();
         self.give_up(before)

@@ -1,83 +1,130 @@
-//! A cache without its types: its shards, and what is done to one key or to all of them.
+//! A cache without its types: its shards, its bounds and its figures.
 //!
 //! The lock of the named objects is taken before a shard's. No user's code runs under either.
 
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::CacheStats;
 use super::after::After;
+use super::bookings::Throttle;
 use super::census::BandWeights;
 use super::charges::CacheCharges;
 use super::commons::Commons;
-use super::flags::READY;
-use super::home::{EntryHome, EntryShape};
-use super::matching::{Comparison, IsKey, Match};
+use super::home::{EntryHome, EntryShape, Listener};
 use super::purges::Purges;
+use super::removal::RemovalCause;
 use super::shard::{CacheShard, ShardWriter};
 use super::shed::Shed;
-use crate::budget::NO_LIMIT;
-use crate::error::{Error, FirstPanic, Shortage};
+use super::times::{FILED_BYTES, Lifetime, NEVER};
+use crate::budget::{self, NO_LIMIT};
+use crate::error::{Error, Shortage};
 use crate::heap::bookkeeping;
-use crate::sga::lockfree::{Link, List, Node, Pin, Pins, Reader};
+use crate::sga::lockfree::{Node, Pins};
 use crate::sync::Lock;
 use crate::sync::atomic::AtomicUsize;
-use crate::sync::atomic::Ordering::{Acquire, Relaxed};
+use crate::sync::atomic::Ordering::Relaxed;
 use crate::units::{Bytes, KIB};
 use crate::{heap, os};
 
 /// A cache within this part of its maximum counts as full: its shards have drawn that much ahead at most.
-const NEARLY_FULL_PART: usize = 64;
+const NEARLY_FULL_PART: usize = 32;
 /// A set of shards is kept as the bits of one word.
 const SHARDS_MAX: usize = u64::BITS as usize;
-/// A cache with a maximum has a shard for each of these at most.
+/// A cache with a maximum has a shard for each of these at most. If all of its entries weigh the same, it has one for each
+/// [`SHARD_ENTRIES`].
 const SHARD_BYTES: usize = 512 * KIB;
+const SHARD_ENTRIES: usize = 1024;
 /// What the tables of an empty shard may take.
 const EMPTY_SHARD: usize = 512;
+
+/// What a cache is opened with.
+pub(super) struct CachePlan<'a> {
+    pub(super) name: &'a str,
+    pub(super) max_size: usize,
+    pub(super) shape: EntryShape,
+    pub(super) lifetime: Lifetime,
+    pub(super) listener: Option<Listener>,
+    pub(super) weighing: Weighing,
+}
+
+/// What is known of the weights of a cache's entries, unless those state their own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Weighing {
+    /// The entries own no memory.
+    Bare,
+    Exact,
+    /// They are measured, and the values may own more than that.
+    Measured,
+}
 
 pub(super) struct RawCache {
     /// A power of two of them, 64 at most.
     pub(super) shards: Box<[CacheShard]>,
+    /// One less than their number.
+    shard_mask: usize,
     pub(super) charges: Arc<CacheCharges>,
     pub(super) pool: Arc<Commons>,
+    /// For errands, which must not keep the cache open.
+    pub(super) this: Weak<Self>,
     /// Its number in the pool's roster.
     pub(super) number: u64,
     pub(super) home: Arc<EntryHome>,
     pub(super) max_size: AtomicUsize,
-    pub(super) purges: Purges,
     /// The weight of an entry that owns no memory.
     pub(super) bare_weight: usize,
+    /// That of the entries that do not state their own.
+    pub(super) lifetime: Lifetime,
+    /// When the background thread will look for expired entries.
+    pub(super) next_sweep: AtomicU64,
+    pub(super) may_hide_memory: bool,
+    /// Whether an errand is to check the weights, and whether a thread is dropping entries for that.
+    pub(super) trial_is_due: AtomicBool,
+    pub(super) is_on_trial: AtomicBool,
+    pub(super) purges: Purges,
     pub(super) shed: Arc<Lock<Shed>>,
     /// For each band of weights, how much its pages would hold. A cache has that from its first census on.
     pub(super) extents: Lock<Option<Box<BandWeights>>>,
+    pub(super) throttle: Throttle,
 }
 
 impl RawCache {
-    pub(super) fn open(
-        pool: &Arc<Commons>,
-        name: &str,
-        max_size: usize,
-        shape: EntryShape,
-    ) -> Result<Arc<Self>, Error> {
-        let charges = pool.open_charges(name)?;
+    pub(super) fn open(pool: &Arc<Commons>, plan: CachePlan<'_>) -> Result<Arc<Self>, Error> {
+        let CachePlan { name, max_size, shape, lifetime, listener, weighing } = plan;
+        let (charges, (layout, _)) = (pool.open_charges(name)?, shape.block(false));
         charges.sampler.set_max(max_size);
-        let (probe, bare_weight) = charges.owner.measure(|| charges.owner.allocate(shape.layout, false));
+        let (probe, bare_weight) = charges.owner.measure(|| charges.owner.allocate(layout, false));
         // SAFETY: the block was just allocated with this layout.
-        unsafe { heap::Owner::free(probe?, shape.layout) };
-        let shards = 1 << (2 * os::cpus()).next_power_of_two().min(max_size / SHARD_BYTES).clamp(1, SHARDS_MAX).ilog2();
+        unsafe { heap::Owner::free(probe?, layout) };
+        let (bare_weight, may_hide_memory) =
+            (bare_weight.unsigned_abs(), weighing == Weighing::Measured && !cfg!(granule_loom));
+        if may_hide_memory {
+            charges.surcharge.restart(budget::unexplained());
+        }
+        let each = if weighing == Weighing::Bare { bare_weight.saturating_mul(SHARD_ENTRIES) } else { SHARD_BYTES };
+        let shards = 1 << (4 * os::cpus()).next_power_of_two().min(max_size / each).clamp(1, SHARDS_MAX).ilog2();
         let number = pool.next_number();
         let raw = bookkeeping(|| {
-            Arc::new(Self {
-                shards: (0..shards).map(CacheShard::new).collect(),
-                home: Arc::new(EntryHome { shape, charges: charges.clone(), pool: pool.clone() }),
+            Arc::new_cyclic(|this| Self {
+                shards: (0..shards).map(|number| CacheShard::new(number, listener.is_some(), shape.is_bare)).collect(),
+                home: Arc::new(EntryHome { shape, charges: charges.clone(), pool: pool.clone(), listener }),
+                shard_mask: shards - 1,
                 pool: pool.clone(),
+                this: this.clone(),
                 number,
                 charges,
                 max_size: AtomicUsize::new(max_size),
+                bare_weight,
+                lifetime,
+                next_sweep: AtomicU64::new(NEVER),
+                may_hide_memory,
+                trial_is_due: AtomicBool::new(false),
+                is_on_trial: AtomicBool::new(false),
                 purges: Purges::new(),
-                bare_weight: bare_weight.unsigned_abs(),
                 shed: Arc::new(Lock::new(Shed::default())),
                 extents: Lock::new(None),
+                throttle: Throttle::new(),
             })
         });
         pool.join(number, raw.charges.clone(), Arc::downgrade(&raw) as _);
@@ -86,147 +133,18 @@ impl RawCache {
 
     #[inline(always)]
     pub(super) fn shard_number(&self, hash: u64) -> usize {
-        hash as usize & (self.shards.len() - 1)
+        hash as usize & self.shard_mask
     }
 
-    /// Pins the entry that `is_key` accepts, and counts a hit or a miss.
     #[inline(always)]
-    pub(super) fn lookup(&self, hash: u64, mut is_key: impl FnMut(Link) -> bool) -> Option<Pin> {
-        let reader = Reader::current();
-        let is_it = |pin: &Pin| pin.node().flags.load(Acquire) & READY != 0 && is_key(pin.link());
-        let pin = self.shards[self.shard_number(hash)].index.find(&reader, hash, is_it);
-        self.charges.tally.count(&reader, pin.is_some());
-        pin.inspect(|pin| {
-            pin.node().touch();
-            self.charges.sampler.hit(hash, || pin.node().weight());
-        })
+    pub(super) fn shard(&self, hash: u64) -> &CacheShard {
+        // SAFETY: the mask is less than the number of shards.
+        unsafe { self.shards.get_unchecked(self.shard_number(hash)) }
     }
 
-    /// Runs `work` under the lock with what a key has, and then [finishes](RawCache::finish).
-    #[inline]
-    fn with_key<R>(
-        &self,
-        hash: u64,
-        is_key: IsKey<'_>,
-        mut work: impl FnMut(&mut ShardWriter<'_>, Match<'_>) -> R,
-    ) -> (R, bool) {
-        let (shard, mut key, mut after) = (self.shard_number(hash), Comparison::new(hash, is_key), After::default());
-        key.learn(&self.shards[shard].index);
-        let result = self.until_compared(shard, &mut key, &mut after, |key, after| {
-            self.locked(shard, after, |writer| key.decide(writer).map(|found| work(writer, found)))
-        });
-        (result, self.finish_key(key, &mut after))
-    }
-
-    /// Repeats `attempt`, which gives `None` if it could not [decide](Comparison::decide) on the key.
-    #[inline]
-    pub(super) fn until_compared<R>(
-        &self,
-        shard: usize,
-        key: &mut Comparison<'_>,
-        after: &mut After,
-        mut attempt: impl FnMut(&Comparison<'_>, &mut After) -> Option<R>,
-    ) -> R {
-        loop {
-            if let Some(result) = attempt(key, after) {
-                return result;
-            }
-            self.finish(after);
-            key.learn(&self.shards[shard].index);
-        }
-    }
-
-    /// [`RawCache::finish`], after dropping the pins of `key`, which would hold back an entry that was just removed.
-    #[inline]
-    pub(super) fn finish_key(&self, key: Comparison<'_>, after: &mut After) -> bool {
-        if key.is_empty() {
-            return self.finish(after);
-        }
-        let mut panic = FirstPanic::default();
-        panic.run(|| drop(key));
-        panic.run(|| _ = self.finish(after));
-        panic.finish();
-        after.grew
-    }
-
-    /// Runs `work` on the entry of a key, if it has one. Also returns whether the cache grew.
-    fn with_entry<R>(
-        &self,
-        hash: u64,
-        is_key: IsKey<'_>,
-        mut work: impl FnMut(&mut ShardWriter<'_>, Link) -> R,
-    ) -> (Option<R>, bool) {
-        self.with_key(hash, is_key, |writer, found| {
-            found.filter(|(_, node)| node.list() != List::None).map(|(link, _)| work(writer, link))
-        })
-    }
-
-    pub(super) fn contains(&self, hash: u64, mut is_key: impl FnMut(Link) -> bool) -> bool {
-        let is_it = |pin: &Pin| pin.node().flags.load(Acquire) & READY != 0 && is_key(pin.link());
-        self.shards[self.shard_number(hash)].index.find(&Reader::current(), hash, is_it).is_some()
-    }
-
-    /// Removes a key's entry, or spoils its load. Returns whether there was an entry.
-    pub(super) fn invalidate(&self, hash: u64, is_key: IsKey<'_>) -> bool {
-        self.charges.sampler.forget(hash);
-        let invalidate = |writer: &mut ShardWriter<'_>, found: Match<'_>| {
-            // SAFETY: it was just found in this shard.
-            let removed = found.is_some_and(|(link, _)| unsafe { writer.invalidate(link) });
-            writer.collect = removed && self.home.shape.prompt;
-            removed
-        };
-        self.with_key(hash, is_key, invalidate).0
-    }
-
-    /// Invalidates every key.
-    pub(super) fn flush(&self) {
-        let flush = |writer: &mut ShardWriter<'_>| {
-            // SAFETY: this is the writer, and it only removes.
-            unsafe { writer.index.links().for_each(|link| _ = writer.invalidate(link)) };
-            writer.state.clock.forget();
-            writer.collect = true;
-        };
-        let (purge, mut after) = (self.purges.begin(), After::default());
-        (0..self.shards.len()).for_each(|shard| self.locked(shard, &mut after, flush));
-        drop(purge);
-        self.finish(&mut after);
-    }
-
-    /// Exempts an entry from eviction, or ends that. False if the key has none.
-    pub(super) fn set_kept(&self, hash: u64, is_key: IsKey<'_>, kept: bool) -> bool {
-        // SAFETY: the node is on a list of this shard.
-        let relist = |writer: &mut ShardWriter<'_>, link| unsafe {
-            let list = writer.unlist(link);
-            writer.enlist(
-                link,
-                if kept {
-                    List::Kept
-                } else if list == List::Kept {
-                    List::Recurrent
-                } else {
-                    list
-                },
-            );
-        };
-        self.with_entry(hash, is_key, relist).0.is_some()
-    }
-
-    /// Changes an entry's weight. False if the key has none.
-    pub(super) fn reweigh(&self, hash: u64, is_key: IsKey<'_>, weight: usize) -> Result<bool, Error> {
-        if let Err(error) = self.check_weight(weight) {
-            return if self.invalidate(hash, is_key) { Err(error) } else { Ok(false) };
-        }
-        // SAFETY: the node is on a list of this shard.
-        let reweigh = |writer: &mut ShardWriter<'_>, link: Link| unsafe {
-            let list = writer.unlist(link);
-            link.node().set_weight(weight);
-            writer.enlist(link, list);
-        };
-        let (found, grew) = self.with_entry(hash, is_key, reweigh);
-        if grew {
-            self.fit(self.shard_number(hash), weight);
-        }
-        Ok(found.is_some())
+    /// What an entry's times add to its weight.
+    pub(super) fn timing_weight(&self) -> usize {
+        self.home.shape.timed_offset + FILED_BYTES
     }
 
     /// Refuses an entry that could not be held even alone.
@@ -275,6 +193,7 @@ impl RawCache {
     }
 
     pub(super) fn len(&self) -> usize {
+        self.expire_if_due();
         self.sum(|writer| writer.state.clock.len())
     }
 
@@ -315,6 +234,7 @@ impl RawCache {
             loads: 0,
             evictions: 0,
             invalidations: 0,
+            expirations: 0,
             load_time: Duration::ZERO,
             entries: 0,
             used: self.charges.straggling(),
@@ -324,8 +244,9 @@ impl RawCache {
         stats.used += self.sum(|writer| {
             let state = &writer.state;
             stats.loads += state.loads;
-            stats.evictions += state.evictions;
-            stats.invalidations += state.invalidations;
+            stats.evictions += state.removals[RemovalCause::Evicted as usize];
+            stats.invalidations += state.removals[RemovalCause::Invalidated as usize];
+            stats.expirations += state.removals[RemovalCause::Expired as usize];
             stats.load_time += Duration::from_nanos(state.timer.nanos);
             stats.entries += state.clock.len();
             writer.held()
@@ -338,50 +259,5 @@ impl Drop for RawCache {
     fn drop(&mut self) {
         self.pool.leave(self.number);
         self.flush();
-    }
-}
-
-impl RawCache {
-    /// Runs `work` under a shard's lock, and adds what is left to do to `after`.
-    #[inline(always)]
-    pub(super) fn locked<R>(&self, shard: usize, after: &mut After, work: impl FnOnce(&mut ShardWriter<'_>) -> R) -> R {
-        self.shards[shard].write(&self.charges, after, work)
-    }
-
-    /// Wakes waiters and drops values. Returns whether the cache grew, and so must be fitted.
-    #[inline(always)]
-    pub(super) fn finish(&self, after: &mut After) -> bool {
-        if after.retired.len() != 0 || !after.due.is_empty() || !after.woken.is_empty() || after.grew || after.shrank {
-            self.finish_some(after);
-        }
-        after.grew
-    }
-
-    fn finish_some(&self, after: &mut After) {
-        let mut panic = FirstPanic::default();
-        after.woken.drain(..).for_each(|waker| panic.run(|| waker.wake()));
-        while after.retired.len() != 0 {
-            // SAFETY: the nodes were this cache's.
-            let free = unsafe { std::mem::take(&mut after.retired).sift(&self.home, &mut panic) };
-            // An entry that owns no memory is one block, and has no others to stay near.
-            match after.keeper.take().filter(|_| self.home.shape.prompt) {
-                Some(shard) => self.locked(shard, after, |writer| writer.park(free)),
-                None => after.due.append(free),
-            }
-        }
-        if !after.due.is_empty() {
-            let due = std::mem::take(&mut after.due);
-            // SAFETY: as above.
-            panic.run(|| self.charges.owner.enter(|| unsafe { due.dispose(&self.home) }));
-        }
-        self.charges.restate();
-        panic.finish();
-    }
-
-    /// [`RawCache::locked`], and then [`RawCache::finish`].
-    #[inline]
-    pub(super) fn write<R>(&self, shard: usize, work: impl FnOnce(&mut ShardWriter<'_>) -> R) -> (R, bool) {
-        let mut after = After::default();
-        (self.locked(shard, &mut after, work), self.finish(&mut after))
     }
 }

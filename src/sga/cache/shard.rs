@@ -1,21 +1,26 @@
 //! One shard: its index, what its lock guards, and what must wait until that is released.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::task::Waker;
 
 use super::after::After;
 use super::census::RunningCensus;
 use super::charges::{CacheCharges, LIMBO_BYTES};
-use super::flags::{AWAITED, DETACHED, STALE};
+use super::flags::{AWAITED, DEPENDS, DETACHED, MEASURED, STALE};
+use super::removal::RemovalCause;
 use super::timer::Timer;
+use super::times::{Nanos, Times};
 use crate::heap::bookkeeping;
 use crate::sga::lockfree::{Clock, Index, Link, List, Node, Retired, Unreachable};
 use crate::sync::Lock;
-use crate::sync::atomic::Ordering::{Relaxed, Release};
+use crate::sync::atomic::Ordering::Relaxed;
 use crate::units::KIB;
 
-/// A shard's allowance runs ahead of what it holds by this part, up to [`AHEAD_MAX`].
+/// A shard's allowance runs ahead of what it holds by this part, up to [`AHEAD_MAX`]. In a small shard it runs
+/// ahead by [`AHEAD_MIN`] if that is at most [`SMALL_AHEAD_PART`], so that a round of eviction takes enough entries.
 const AHEAD_PART: usize = 256;
+const SMALL_AHEAD_PART: usize = 64;
+const AHEAD_MIN: usize = 2 * KIB;
 const AHEAD_MAX: usize = 32 * KIB;
 /// Removed entries are disposed of when there are this many of them, or they weigh [`LIMBO_BYTES`].
 const LIMBO_LEN: usize = 512;
@@ -26,6 +31,11 @@ const PARKED_MAX: usize = 2 * LIMBO_BYTES;
 /// A shard that holds less than this parks nothing, since that would be too great a part of it.
 const PARKS_FROM: usize = 8 * PARKED_MAX;
 
+#[inline(always)]
+fn step_ahead(held: usize) -> usize {
+    (held / AHEAD_PART).clamp(AHEAD_MIN, AHEAD_MAX).min(held / SMALL_AHEAD_PART)
+}
+
 #[repr(C)]
 pub(super) struct CacheShard {
     pub(super) index: Index,
@@ -34,14 +44,23 @@ pub(super) struct CacheShard {
 }
 
 pub(super) struct ShardState {
-    /// Has each node of the index that is `READY`.
+    /// Has each node of the index that is ready.
     pub(super) clock: Clock,
+    /// How many of those have a measured weight, and what each of them counts for beyond that.
+    pub(super) measured: usize,
+    pub(super) surcharge: usize,
+    /// Those that can expire, by when they should next be looked at.
+    pub(super) timed: BTreeSet<(Nanos, Link)>,
+    /// Whether the cache has a listener for removals.
+    listens: bool,
+    /// Whether entries own no memory, and have the same block unless they say when they expire.
+    is_bare: bool,
     pub(super) census: RunningCensus,
     /// Removed entries that wait for a batch. They do not count as held.
     pub(super) limbo: Retired,
     /// Removed entries of an earlier batch, which are dropped one for each new entry. The next load then gets the very
     /// blocks that one old entry had. So the entries of one page keep their values in the same few pages, and evicting
-    /// them frees those too.
+    /// them frees those too. If entries own no memory, a new one simply takes over a parked one's block.
     pub(super) parked: Unreachable,
     /// The shard's part of what the cache is granted. It runs a little ahead of what is held, so
     /// that most misses touch nothing outside the shard.
@@ -53,14 +72,19 @@ pub(super) struct ShardState {
     pub(super) tickets: u64,
     pub(super) timer: Timer,
     pub(super) loads: u64,
-    pub(super) evictions: u64,
-    pub(super) invalidations: u64,
+    /// The entries that were removed, by the number of their cause.
+    pub(super) removals: [u64; 4],
 }
 
 impl CacheShard {
-    pub(super) fn new(number: usize) -> Self {
+    pub(super) fn new(number: usize, listens: bool, is_bare: bool) -> Self {
         let state = ShardState {
             clock: Clock::new(),
+            measured: 0,
+            surcharge: 0,
+            timed: BTreeSet::new(),
+            listens,
+            is_bare,
             census: RunningCensus::default(),
             limbo: Retired::default(),
             parked: Unreachable::default(),
@@ -70,10 +94,21 @@ impl CacheShard {
             tickets: 0,
             timer: Timer::default(),
             loads: 0,
-            evictions: 0,
-            invalidations: 0,
+            removals: [0; 4],
         };
         Self { index: Index::new(), number, state: Lock::new(state) }
+    }
+
+    /// Returns when the writer that has the lock now is done.
+    pub(super) fn wait_for_writer(&self) {
+        drop(self.state.lock());
+    }
+
+    /// Runs `work` under the lock. It must not change what the shard holds, and must wake nobody.
+    #[inline(always)]
+    pub(super) fn write_lightly<R>(&self, charges: &CacheCharges, work: impl FnOnce(&mut ShardWriter<'_>) -> R) -> R {
+        let (state, mut after) = (&mut *self.state.lock(), After::UNDROPPED);
+        work(&mut ShardWriter { charges, index: &self.index, state, collect: false, after: &mut after })
     }
 
     /// Runs `work` under the lock, and adds what is left to do to `after`.
@@ -106,20 +141,38 @@ impl<'a> ShardWriter<'a> {
     /// The weight of the shard's entries and tables.
     #[inline]
     pub(super) fn held(&self) -> usize {
-        self.state.clock.weight() + self.state.clock.bytes() + self.index.bytes()
+        let ShardState { clock, measured, surcharge, .. } = &*self.state;
+        clock.weight() + measured * surcharge + clock.bytes() + self.index.bytes()
     }
 
+    /// Counts the cache's surcharge as it is now. The caller must then fit the cache.
     #[inline]
+    pub(super) fn take_surcharge(&mut self) {
+        self.state.surcharge = self.charges.surcharge.each();
+    }
+
+    #[inline(always)]
     fn close(&mut self, number: usize) {
-        let held = self.held();
-        let step = (held / AHEAD_PART).min(AHEAD_MAX);
-        if self.state.allowance.wrapping_sub(held) > 2 * step {
-            self.refit(step);
+        let (held, limbo) = (self.held(), &self.state.limbo);
+        let is_batch = self.collect || limbo.len() >= LIMBO_LEN || limbo.weight() >= LIMBO_BYTES;
+        if is_batch || self.state.allowance.wrapping_sub(held) > 2 * step_ahead(held) {
+            self.settle(number, is_batch);
         }
-        let limbo = &mut self.state.limbo;
-        if self.collect || limbo.len() >= LIMBO_LEN || limbo.weight() >= LIMBO_BYTES {
-            self.after.retired.append(std::mem::take(limbo));
-            self.after.keeper = (!self.collect && held >= PARKS_FROM).then_some(number);
+    }
+
+    /// Brings the allowance in line with what is held, and hands on the removed entries if they make a batch.
+    #[inline(never)]
+    fn settle(&mut self, number: usize, is_batch: bool) {
+        let held = self.held();
+        if self.state.allowance.wrapping_sub(held) > 2 * step_ahead(held) {
+            self.trim();
+            self.allow(self.held() + step_ahead(held));
+        }
+        if is_batch {
+            let seldom = self.after.seldom();
+            seldom.retired.append(std::mem::take(&mut self.state.limbo));
+            seldom.keeper = (!self.collect && (held >= PARKS_FROM || self.state.is_bare)).then_some(number);
+            seldom.collect |= self.collect;
         }
         if self.collect {
             self.after.due.append(std::mem::take(&mut self.state.parked));
@@ -129,7 +182,22 @@ impl<'a> ShardWriter<'a> {
     /// Parks removed entries, and has the oldest dropped if that makes too many.
     pub(super) fn park(&mut self, entries: Unreachable) {
         self.state.parked.append(entries);
-        self.unpark(self.state.parked.weight().saturating_sub(PARKED_MAX), |left, _| left != 0);
+        let most = if self.state.is_bare { PARKED_MAX.min(self.held() / 2) } else { PARKED_MAX };
+        self.unpark(self.state.parked.weight().saturating_sub(most), |left, _| left != 0);
+    }
+
+    /// The block of a parked entry that needs no dropping, for a new one. There is none if a node of the index has
+    /// its hash, or if the index might not take it.
+    #[inline(always)]
+    pub(super) fn spare_block(&mut self, hash: u64, timed: bool) -> Option<Link> {
+        // SAFETY: this is the writer, and the nodes of the index are allocated.
+        let is_vacant = unsafe { self.index.get(hash, |other| other.node().hash() as u32 == hash as u32) }.is_none();
+        let suits = |node: &Node| node.mark.is_timed() == timed && node.flags.load(Relaxed) & DEPENDS == 0;
+        if is_vacant && self.state.is_bare && !self.index.would_grow() {
+            self.state.parked.take_if(suits)
+        } else {
+            None
+        }
     }
 
     /// Has about as much of the parked entries dropped as a new entry weighs.
@@ -144,6 +212,7 @@ impl<'a> ShardWriter<'a> {
         while let Some(entry) = self.state.parked.pop_if(|weight| more(bytes, weight)) {
             bytes = bytes.saturating_sub(entry.weight());
             self.after.due.append(entry);
+            self.after.is_needed = true;
         }
     }
 
@@ -153,11 +222,6 @@ impl<'a> ShardWriter<'a> {
         let held = self.held();
         self.allow((self.state.allowance + held).saturating_sub(held_before));
         held_before.saturating_sub(held)
-    }
-
-    fn refit(&mut self, step: usize) {
-        self.trim();
-        self.allow(self.held() + step);
     }
 
     pub(super) fn trim(&mut self) {
@@ -173,12 +237,35 @@ impl<'a> ShardWriter<'a> {
             self.charges.count_entries(entries.wrapping_sub(counted) as isize);
             self.state.counted = entries;
         }
-        *(if change > 0 { &mut self.after.grew } else { &mut self.after.shrank }) = true;
+        self.after.grew |= change > 0;
+        self.after.is_needed = true;
+    }
+
+    /// Makes a node an entry: on `list`, or where a new one belongs if that is `None`.
+    ///
+    /// # Safety
+    /// The node must be in this shard's index or take another's place there next. It must be on no list, and have its
+    /// value, its weight and its times.
+    #[inline(always)]
+    pub(super) unsafe fn admit(&mut self, link: Link, list: List, is_measured: bool) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            if is_measured {
+                self.flag(link.node(), MEASURED);
+                self.state.measured += 1;
+                self.take_surcharge();
+            }
+            link.node().mark.set_ready();
+            self.enlist(link, list);
+            if let Some(times) = Times::of(link) {
+                self.file(link, times);
+            }
+        }
     }
 
     /// # Safety
-    /// The node must be in this shard's index, and on no list.
-    #[inline]
+    /// The node must be an entry of this shard that is on no list.
+    #[inline(always)]
     pub(super) unsafe fn enlist(&mut self, link: Link, list: List) {
         // SAFETY: the caller's promise.
         unsafe {
@@ -195,7 +282,6 @@ impl<'a> ShardWriter<'a> {
 
     /// # Safety
     /// The node must be on a list of this shard.
-    #[inline]
     pub(super) unsafe fn unlist(&mut self, link: Link) -> List {
         // SAFETY: the caller's promise.
         let (list, node) = unsafe { (self.state.clock.remove(link), link.node()) };
@@ -206,20 +292,42 @@ impl<'a> ShardWriter<'a> {
         list
     }
 
-    /// Removes a node that is on no list from the index, and retires it.
+    /// Makes an entry's weight a stated one.
+    pub(super) fn unmeasure(&mut self, node: &Node) {
+        let flags = node.flags.load(Relaxed);
+        self.state.measured -= usize::from(flags & MEASURED != 0);
+        node.flags.store(flags & !MEASURED, Relaxed);
+    }
+
+    /// Retires an entry, and notes why.
     ///
     /// # Safety
-    /// The node must be in this shard's index, and nobody be loading it.
-    #[inline]
-    pub(super) unsafe fn retire(&mut self, link: Link) {
+    /// The caller must give up an entry of this shard that it has taken off its list and out of the index.
+    #[inline(always)]
+    pub(super) unsafe fn retire(&mut self, link: Link, cause: RemovalCause) {
         // SAFETY: the caller's promise.
         unsafe {
-            self.index.remove(link);
-            self.state.limbo.push(link);
+            self.state.measured -= usize::from(self.flag(link.node(), cause.to_flags()) & MEASURED != 0);
+            self.state.removals[cause as usize] += 1;
+            if let Some(times) = Times::of(link) {
+                self.unfile(link, times);
+            }
+            if self.state.listens { self.after.seldom().unheard.push(link) } else { self.state.limbo.push(link) }
         }
     }
 
-    /// Removes an entry and returns true, or spoils a load.
+    /// # Safety
+    /// The node must be on a list of this shard.
+    pub(super) unsafe fn remove(&mut self, link: Link, cause: RemovalCause) {
+        // SAFETY: the caller's promise, and such a node is in the index.
+        unsafe {
+            self.unlist(link);
+            self.index.remove(link);
+            self.retire(link, cause);
+        }
+    }
+
+    /// Removes an entry, or spoils a load. Returns whether that was an entry that had not expired.
     ///
     /// # Safety
     /// The node must be in this shard's index.
@@ -227,21 +335,27 @@ impl<'a> ShardWriter<'a> {
         // SAFETY: the caller's promise. A node of the index that is on no list is being loaded.
         unsafe {
             if link.node().list() == List::None {
-                self.flag(link.node(), STALE);
+                self.flag_load(link, link.node(), STALE);
                 return false;
             }
-            self.unlist(link);
-            self.retire(link);
+            let is_alive = !Times::of(link).is_some_and(Times::is_over);
+            self.remove(link, if is_alive { RemovalCause::Invalidated } else { RemovalCause::Expired });
+            is_alive
         }
-        self.state.invalidations += 1;
-        true
+    }
+
+    /// Sets `STALE` or `AWAITED` on a load. One that has both is not waited for without end.
+    pub(super) fn flag_load(&mut self, link: Link, node: &Node, flag: u8) {
+        if self.flag(node, flag) & (STALE | AWAITED) == (STALE | AWAITED) & !flag {
+            self.after.note_spoilt(node.hash(), link);
+        }
     }
 
     /// Sets flags of a node of this shard, and returns those that it had.
     #[inline]
     pub(super) fn flag(&mut self, node: &Node, flags: u8) -> u8 {
         let before = node.flags.load(Relaxed);
-        node.flags.store(before | flags, Release);
+        node.flags.store(before | flags, Relaxed);
         before
     }
 
@@ -256,6 +370,6 @@ impl<'a> ShardWriter<'a> {
     #[cold]
     fn wake(&mut self, link: Link) {
         let waiters = self.state.waiters.extract_if((link, 0)..=(link, u64::MAX), |_, _| true);
-        bookkeeping(|| self.after.woken.extend(waiters.map(|(_, waker)| waker)));
+        bookkeeping(|| self.after.seldom().woken.extend(waiters.map(|(_, waker)| waker)));
     }
 }

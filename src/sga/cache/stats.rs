@@ -30,8 +30,10 @@ pub struct CacheStats {
     pub loads: u64,
     /// Entries that were removed for lack of room.
     pub evictions: u64,
-    /// Entries that were removed by key, by an object that they depend on, or by a flush.
+    /// Entries that were removed by key, by an object that they depend on, by `retain`, or by a flush.
     pub invalidations: u64,
+    /// Entries that were removed because their time to live or to idle was over.
+    pub expirations: u64,
     /// The time spent in loaders. In a long run of loads that each take under 2 µs, only one in 16 is timed, and its
     /// time counts 16 times.
     pub load_time: Duration,

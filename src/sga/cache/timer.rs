@@ -1,4 +1,4 @@
-//! Timing a cache's loads.
+//! Timing a cache's loads, and counting its misses in batches.
 
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ pub(super) struct Timer {
     pub(super) nanos: u64,
     /// The loads since the last slow one.
     quick: u64,
+    misses: u64,
 }
 
 impl Timer {
@@ -19,9 +20,21 @@ impl Timer {
     #[inline]
     pub(super) fn scale(&mut self) -> u64 {
         self.quick += 1;
-        match self.quick {
+        Self::share(self.quick)
+    }
+
+    /// How many misses the next one stands for in the cache's advice, which all shards share.
+    #[inline]
+    pub(super) fn count_miss(&mut self) -> u64 {
+        self.misses += 1;
+        Self::share(self.misses)
+    }
+
+    #[inline]
+    fn share(count: u64) -> u64 {
+        match count {
             ..Self::RUN => 1,
-            quick if quick.is_multiple_of(Self::ONE_IN) => Self::ONE_IN,
+            count if count.is_multiple_of(Self::ONE_IN) => Self::ONE_IN,
             _ => 0,
         }
     }

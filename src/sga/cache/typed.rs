@@ -20,9 +20,9 @@ pub(super) struct TypedEntry<K, V> {
 
 impl<K, V> TypedEntry<K, V> {
     pub(super) const SHAPE: EntryShape =
-        EntryShape { layout: Layout::new::<Self>(), drop: Self::drop_parts, prompt: std::mem::needs_drop::<(K, V)>() };
+        EntryShape::new(Layout::new::<Self>(), Self::drop_parts, std::mem::needs_drop::<(K, V)>());
 
-    /// If there is no memory, `refused` gets a last look at the key.
+    /// A `timed` entry has room for its times. If there is no memory, `refused` gets a last look at the key.
     ///
     /// # Safety
     /// The cache must have this type's shape.
@@ -32,15 +32,24 @@ impl<K, V> TypedEntry<K, V> {
         hash: u64,
         key: K,
         value: Option<V>,
+        timed: bool,
         refused: impl FnOnce(&K),
     ) -> Result<Draft<'_>, Error> {
-        let link = raw.home.allocate().inspect_err(|_| refused(&key))?;
+        let link = raw.home.allocate(timed).inspect_err(|_| refused(&key))?;
         // SAFETY: the block is new and has this type's layout, and moves do not panic.
         unsafe {
-            (&raw mut (*link.0.cast::<Self>().as_ptr()).key).write(key);
+            Self::write_key(link, key);
             let filled = value.map(|value| Self::value(link).write(value)).is_some();
-            Ok(Draft::new(&raw.home, link, hash, filled))
+            Ok(Draft::new(&raw.home, link, hash, filled, timed))
         }
+    }
+
+    /// # Safety
+    /// `link` must be the place for an entry of this type, which is the caller's alone.
+    #[inline(always)]
+    pub(super) unsafe fn write_key(link: Link, key: K) {
+        // SAFETY: the caller's promise.
+        unsafe { (&raw mut (*link.0.cast::<Self>().as_ptr()).key).write(key) }
     }
 
     /// # Safety

@@ -1,15 +1,21 @@
 //! Waiting for another's load, on a thread or in a task, and refusing a wait that could not end.
 
-use std::sync::Arc;
-use std::task::{Poll, Wake, Waker};
+use std::task::{Poll, Waker};
+use std::time::{Duration, Instant};
 
-use super::flags::{AWAITED, DETACHED, READY};
+use super::alarm::Alarm;
+use super::flags::{AWAITED, DETACHED, STALE};
 use super::raw::RawCache;
+use super::shard::ShardWriter;
 use crate::error::{Error, ErrorKind};
 use crate::heap::{self, bookkeeping};
-use crate::sga::lockfree::Pin;
+use crate::pressure;
+use crate::sga::lockfree::{Link, List, Pin};
 use crate::sga::waits::{self, Declared, Resource};
-use crate::sync::{Condvar, Mutex};
+use crate::sync::atomic::Ordering::Relaxed;
+
+/// How long others wait for a load whose key has been invalidated.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 /// A place among the waiters for one load.
 pub(super) struct Wait<'a> {
@@ -46,9 +52,10 @@ impl<'a> Wait<'a> {
         }
         let mut spare = Some(waker.clone());
         let (poll, _) = self.raw.write(self.shard, |writer| {
-            if writer.flag(self.load.node(), AWAITED) & (READY | DETACHED) != 0 {
+            if self.load.node().mark.is_ready() || self.load.node().flags.load(Relaxed) & DETACHED != 0 {
                 return Poll::Ready(Ok(()));
             }
+            writer.flag_load(self.load.link(), self.load.node(), AWAITED);
             writer.state.tickets += 1;
             let key = (self.load.link(), *self.ticket.get_or_insert(writer.state.tickets));
             spare = spare.take().and_then(|waker| bookkeeping(|| writer.state.waiters.insert(key, waker)));
@@ -60,14 +67,11 @@ impl<'a> Wait<'a> {
     /// Sleeps until the load is over.
     pub(in crate::sga) fn block(mut self) -> Result<(), Error> {
         self.declare(waits::of_thread())?;
-        let alarm = bookkeeping(|| Arc::new(Alarm { rung: Mutex::new(false), bell: Condvar::new() }));
-        match self.poll(&alarm.clone().into()) {
+        let alarm = Alarm::new();
+        match self.poll(&alarm.waker()) {
             Poll::Ready(result) => result,
             Poll::Pending => {
-                let mut rung = alarm.rung.lock();
-                while !*rung {
-                    rung = alarm.bell.wait(rung);
-                }
+                alarm.sleep(None);
                 Ok(())
             }
         }
@@ -84,14 +88,28 @@ impl Drop for Wait<'_> {
     }
 }
 
-struct Alarm {
-    rung: Mutex<bool>,
-    bell: Condvar,
-}
-
-impl Wake for Alarm {
-    fn wake(self: Arc<Self>) {
-        *self.rung.lock() = true;
-        self.bell.notify_one();
+impl RawCache {
+    /// Lets the waiters for a spoilt load go on without it if it has not ended soon. Its value cannot be cached, and it may
+    /// be dead. `link` is only compared (FLAG-5).
+    #[cold]
+    pub(super) fn give_up_later(&self, hash: u64, link: Link) {
+        let cache = self.this.clone();
+        let give_up = move |writer: &mut ShardWriter<'_>| {
+            // SAFETY: this is the writer, and a node of the index that is on no list is being loaded.
+            unsafe {
+                let node = writer.index.get(hash, |other| other == link).map(|link| link.node());
+                if let Some(node) =
+                    node.filter(|node| node.list() == List::None && node.flags.load(Relaxed) & STALE != 0)
+                {
+                    writer.index.remove(Link(node.into()));
+                    writer.conclude(node, DETACHED);
+                }
+            }
+        };
+        if !cfg!(granule_loom) {
+            pressure::schedule_surely(Instant::now() + PATIENCE, move || {
+                cache.upgrade().inspect(|cache| _ = cache.write(cache.shard_number(hash), give_up));
+            });
+        }
     }
 }

@@ -1,14 +1,19 @@
-//! Eviction: a clock with adaptive replacement (CAR; Bansal and Modha, FAST 2004), by weight.
+//! Eviction: a clock over three lists, by weight.
 //!
-//! A new node joins the transient list. If it was hit by the time the hand reaches it, it moves to
-//! the recurrent list, which a scan therefore never enters. A miss on a node that one list evicted
-//! lately shows that list to be too short, and moves the balance between the two.
+//! A new node is *fresh* for a short while, and its first two hits in that time are forgotten: requests often come in bursts that say
+//! nothing of later use. Then it joins the transient list. If it was hit by the time the hand reaches it, it moves to the
+//! recurrent list, which a scan therefore never enters. There the hand takes one hit off each time round. A miss on a node
+//! that one list evicted just before shows that list to be too short, and moves the balance between the two.
+//!
+//! The window for bursts is that of 2Q (Johnson and Shasha, VLDB 1994), the counts of hits are as in S3-FIFO (Yang and others,
+//! SOSP 2023), and the balance moves much as in CAR (Bansal and Modha, FAST 2004).
 //!
 //! A node that has counted pins is *set aside* when the hand reaches it, so that the hand passes it once and not at each
 //! eviction. It goes to the back of its list when those pins have gone.
 
 use super::aside::PinWatch;
 use super::ghosts::Ghosts;
+use super::lap::Lap;
 use super::node::{List, SET_ASIDE};
 use super::{Link, Node, Pins};
 use crate::budget::effort::note_visits;
@@ -17,6 +22,17 @@ use crate::sync::atomic::Ordering::Relaxed;
 
 /// The queue of the nodes that are set aside. Those before it are the lists'.
 const ASIDE: usize = List::Kept as usize + 1;
+/// The fresh nodes have this part of the weight at most.
+const FRESH_PART: usize = 16;
+/// This many hits on a fresh node are forgotten.
+const BURST: u8 = 2;
+/// The balance leaves at least this part to either side.
+const LEAST_PART: usize = 8;
+/// A ghost moves the balance if fewer evictions than this part of the nodes have followed it.
+const NEAR_PART: usize = 4;
+/// One eviction spares this many nodes at most. Readers could add hits as fast as the hand takes them off, and a lap of
+/// a large clock takes long.
+const CHANCES_MAX: usize = 2048;
 
 /// What the clock's user says of a victim.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,15 +55,19 @@ struct Queue {
 /// The order of eviction of some nodes. Each must stay allocated while it is on a list.
 pub(crate) struct Clock {
     queues: [Queue; ASIDE + 1],
-    /// The weight that the transient list should have.
+    /// The weight of all queues.
+    weight: usize,
+    /// The weight that the fresh and the transient nodes should have together.
     balance: usize,
+    pub(crate) lap: Lap,
     ghosts: Ghosts,
     watch: PinWatch,
 }
 
 impl Clock {
     pub(crate) fn new() -> Self {
-        Self { queues: Default::default(), balance: 0, ghosts: Ghosts::new(), watch: PinWatch::default() }
+        let (queues, watch) = Default::default();
+        Self { queues, weight: 0, balance: 0, lap: Lap::new(), ghosts: Ghosts::new(), watch }
     }
 
     /// The nodes on all lists.
@@ -59,7 +79,7 @@ impl Clock {
     /// The weight of all lists.
     #[inline]
     pub(crate) fn weight(&self) -> usize {
-        self.queues.iter().map(|queue| queue.weight).sum()
+        self.weight
     }
 
     #[cfg(feature = "storage")]
@@ -92,40 +112,94 @@ impl Clock {
         queues.iter().flat_map(walk).inspect(|_| note_visits(1))
     }
 
-    /// How many evictions a ghost of each list lasts. In CAR that is the other list's length. These
-    /// still remember some transient nodes when that is 0, and lean less towards the recurrent list.
-    #[inline]
-    fn spans(&self) -> [usize; 2] {
-        let [transient, recurrent] = [self.queues[0].len, self.queues[1].len];
-        [(3 * recurrent + transient) / 4, transient / 2]
+    #[inline(always)]
+    fn queue(&self, list: List) -> &Queue {
+        &self.queues[list as usize]
     }
 
-    /// Adds a node after a miss: to the recurrent list if it has a ghost, else to the transient one.
+    /// A figure's sum over the lists that the policy weighs against each other.
+    #[inline(always)]
+    fn contested(&self, figure: impl Fn(&Queue) -> usize) -> usize {
+        figure(self.queue(List::Fresh)) + figure(self.queue(List::Transient)) + figure(self.queue(List::Recurrent))
+    }
+
+    /// The balance, within its bounds.
+    #[inline(always)]
+    fn balance(&self) -> usize {
+        let all = self.contested(|queue| queue.weight);
+        self.balance.max(all / LEAST_PART).min(all - all / LEAST_PART)
+    }
+
+    /// Adds a node after a miss: to the recurrent list if it has a ghost, else to the fresh one.
     ///
     /// # Safety
     /// The node must be on no list, and stay allocated until it is removed or evicted.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn admit(&mut self, link: Link) {
-        // SAFETY: the caller's promise.
-        let node = unsafe { link.node() };
-        let spans = self.spans();
-        let ghost = self.ghosts.take(node.hash(), spans);
-        if let Some(list) = ghost {
-            let step = node.weight().saturating_mul((spans[1 - list] / spans[list].max(1)).max(1));
-            self.balance = match list {
-                0 => self.balance.saturating_add(step).min(self.queues[0].weight + self.queues[1].weight),
-                _ => self.balance.saturating_sub(step),
-            };
+        // SAFETY: the caller's promise, and the nodes on a list are allocated.
+        unsafe {
+            let node = link.node();
+            if self.ghosts.take(node.hash()).is_some_and(|(list, age)| self.learn(list, age, node.weight())) {
+                return self.push(link, List::Recurrent);
+            }
+            self.push(link, List::Fresh);
         }
-        // SAFETY: the caller's promise.
-        unsafe { self.push(link, if ghost.is_some() { List::Recurrent } else { List::Transient }) };
+        if self.queue(List::Fresh).weight > self.contested(|queue| queue.weight) / FRESH_PART {
+            self.ripen();
+        }
+    }
+
+    /// Moves the oldest fresh nodes to the transient list, a few at a time since that is cheaper.
+    fn ripen(&mut self) {
+        // Until something has had to go, a node may stay fresh for any length of time.
+        let (most, forgets) = (self.contested(|queue| queue.weight) / FRESH_PART, self.ghosts.bytes() != 0);
+        let (fresh, mut run) =
+            (self.queue(List::Fresh), Queue { front: self.queue(List::Fresh).front, ..Queue::default() });
+        let (least_len, mut next) = ((fresh.len / 8).min(16), fresh.front);
+        while let Some(link) = next.filter(|_| run.len < least_len || fresh.weight - run.weight > most) {
+            // SAFETY: a node is allocated while it is on a list.
+            let node = unsafe { link.node() };
+            if forgets {
+                self.lap.cool(node, BURST);
+            }
+            node.list.store(List::Transient as u8, Relaxed);
+            (run.back, run.len, run.weight, next) = (next, run.len + 1, run.weight + node.weight(), node.next.get());
+        }
+        let (Some(first), Some(last)) = (run.front, run.back) else { return };
+        let [transient, _, _, fresh, ..] = &mut self.queues;
+        // SAFETY: as above.
+        unsafe {
+            match next {
+                Some(next) => next.node().previous.set(None),
+                None => fresh.back = None,
+            }
+            match transient.back {
+                Some(back) => back.node().next.set(run.front),
+                None => transient.front = run.front,
+            }
+            first.node().previous.set(transient.back.replace(last));
+            last.node().next.set(None);
+        }
+        (fresh.front, fresh.len, fresh.weight) = (next, fresh.len - run.len, fresh.weight - run.weight);
+        (transient.len, transient.weight) = (transient.len + run.len, transient.weight + run.weight);
+    }
+
+    /// Learns from a miss on a ghost that `age` evictions from its list have followed. Returns whether it is young enough
+    /// to count. A transient one lasts so long that any set of keys which fits can become recurrent.
+    fn learn(&mut self, list: usize, age: usize, weight: usize) -> bool {
+        let (len, was_transient) = (self.contested(|queue| queue.len), list == List::Transient as usize);
+        if age <= len / NEAR_PART {
+            let balance = self.balance();
+            self.balance = if was_transient { balance.saturating_add(weight) } else { balance.saturating_sub(weight) };
+        }
+        age <= if was_transient { len - len / LEAST_PART } else { len / NEAR_PART }
     }
 
     /// Adds a node at the back of a list, which must not be `None`.
     ///
     /// # Safety
     /// As for [`Clock::admit`].
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn push(&mut self, link: Link, list: List) {
         // SAFETY: the caller's promise.
         unsafe { self.enqueue(link, list as usize, list as u8) }
@@ -135,7 +209,7 @@ impl Clock {
     ///
     /// # Safety
     /// As for [`Clock::admit`].
-    #[inline]
+    #[inline(always)]
     unsafe fn enqueue(&mut self, link: Link, queue: usize, place: u8) {
         let queue = &mut self.queues[queue];
         // SAFETY: the caller's promise, and the nodes on a list are allocated.
@@ -148,7 +222,9 @@ impl Clock {
             None => queue.front = Some(link),
         }
         queue.len += 1;
-        queue.weight += node.weight();
+        let weight = node.weight();
+        queue.weight += weight;
+        self.weight += weight;
     }
 
     /// Takes a node off its list, and returns that. It leaves no ghost.
@@ -157,15 +233,25 @@ impl Clock {
     /// The node must be on a list of this clock.
     #[inline]
     pub(crate) unsafe fn remove(&mut self, link: Link) -> List {
-        // SAFETY: the node and its neighbours are on a list, and so allocated.
+        // SAFETY: the caller's promise.
         unsafe {
-            let node = link.node();
-            let (list, previous, next) = (node.list(), node.previous.get(), node.next.get());
-            let is_aside = node.list.load(Relaxed) & SET_ASIDE != 0;
+            let (list, is_aside) = (link.node().list(), link.node().list.load(Relaxed) & SET_ASIDE != 0);
             if is_aside {
                 self.watch.end(link);
             }
-            let queue = &mut self.queues[if is_aside { ASIDE } else { list as usize }];
+            self.unlink(link, if is_aside { ASIDE } else { list as usize });
+            list
+        }
+    }
+
+    /// # Safety
+    /// The node must be in this queue.
+    #[inline(always)]
+    unsafe fn unlink(&mut self, link: Link, queue: usize) {
+        // SAFETY: the node and its neighbours are on a list, and so allocated.
+        unsafe {
+            let (node, queue) = (link.node(), &mut self.queues[queue]);
+            let (previous, next, weight) = (node.previous.get(), node.next.get(), node.weight());
             match previous {
                 Some(previous) => previous.node().next.set(next),
                 None => queue.front = next,
@@ -175,46 +261,98 @@ impl Clock {
                 None => queue.back = previous,
             }
             queue.len -= 1;
-            queue.weight -= node.weight();
+            queue.weight -= weight;
+            self.weight -= weight;
             node.list.store(List::None as u8, Relaxed);
-            list
         }
     }
 
     /// Takes the next victim that `judge` accepts off its list, and leaves a ghost, whose table is
     /// charged to `owner`. `None` once `judge` has skipped them all.
+    #[inline(always)]
+    pub(crate) fn evict(
+        &mut self,
+        owner: &Owner,
+        mut judge: impl FnMut(Link, &Node, &mut Lap) -> Verdict,
+    ) -> Option<Link> {
+        // SAFETY: the node is on a list.
+        let usual = self.queue(List::Transient).front.map(|link| (link, unsafe { link.node() }));
+        if let Some((link, node)) = usual.filter(|(_, node)| !node.mark.has_hits())
+            && self.queue(List::Cold).len + self.queues[ASIDE].len == 0
+            && self.transient_is_long()
+            && judge(link, node, &mut self.lap) == Verdict::Take
+        {
+            // SAFETY: as above.
+            unsafe { self.unlink(link, List::Transient as usize) };
+            self.haunt(node, List::Transient, owner);
+            return Some(link);
+        }
+        self.search(owner, judge)
+    }
+
+    /// Fetches the ghosts of the likely next victims, and shows `also` their hashes. It stops at `bytes` or `most` nodes.
     #[inline]
-    pub(crate) fn evict(&mut self, owner: &Owner, mut judge: impl FnMut(Link, &Node) -> Verdict) -> Option<Link> {
+    pub(crate) fn look_ahead(&self, mut bytes: usize, most: usize, also: impl Fn(u64)) {
+        let mut next = self.queue(List::Transient).front;
+        for _ in 0..most {
+            // SAFETY: a node is allocated while it is on a list.
+            let Some(node) = next.filter(|_| bytes != 0).map(|link| unsafe { link.node() }) else { break };
+            self.expect(node.hash());
+            also(node.hash());
+            (bytes, next) = (bytes.saturating_sub(node.weight()), node.next.get());
+        }
+    }
+
+    /// Fetches the ghosts that a node with this hash will need.
+    #[inline(always)]
+    pub(crate) fn expect(&self, hash: u64) {
+        self.ghosts.prefetch(hash);
+    }
+
+    /// Whether the fresh and the transient nodes have more than their share.
+    #[inline(always)]
+    fn transient_is_long(&self) -> bool {
+        self.queue(List::Fresh).weight + self.queue(List::Transient).weight > self.balance()
+    }
+
+    /// Leaves the ghost of a node that was evicted from `list`.
+    #[inline(always)]
+    fn haunt(&mut self, node: &Node, list: List, owner: &Owner) {
+        self.ghosts.fit(self.contested(|queue| queue.len), owner);
+        self.ghosts.add(node.hash(), usize::from(list == List::Recurrent));
+    }
+
+    /// [`Clock::evict`] for when the first transient node is not simply the one.
+    #[inline(never)]
+    fn search(&mut self, owner: &Owner, mut judge: impl FnMut(Link, &Node, &mut Lap) -> Verdict) -> Option<Link> {
         self.take_back();
-        // Readers could set bits as fast as the hand clears them.
-        let (mut chances, mut skipped) = (self.len(), [0; 3]);
+        let (mut chances, mut skipped) = (CHANCES_MAX, [0; List::Kept as usize]);
         loop {
-            let open = |list: List| self.queues[list as usize].len > skipped[list as usize];
-            let list = match (open(List::Cold), open(List::Transient), open(List::Recurrent)) {
-                (true, ..) => List::Cold,
-                (_, true, recurrent) if !recurrent || self.queues[0].weight > self.balance => List::Transient,
-                (.., true) => List::Recurrent,
-                _ => return None,
+            let open = |list: List| self.queue(list).len > skipped[list as usize];
+            let list = match () {
+                () if open(List::Cold) => List::Cold,
+                () if open(List::Transient) && (self.transient_is_long() || !open(List::Recurrent)) => List::Transient,
+                () if open(List::Recurrent) => List::Recurrent,
+                () if open(List::Fresh) => List::Fresh,
+                () => return None,
             };
             let link = self.queues[list as usize].front?;
             note_visits(1);
             // SAFETY: the node is on a list, and goes back to one unless it is returned.
             unsafe {
                 let node = link.node();
-                let spared = chances != 0 && node.referenced.load(Relaxed);
-                let verdict = if spared { Verdict::Skip } else { judge(link, node) };
+                let spared = chances != 0 && self.lap.cool(node, if list == List::Recurrent { 1 } else { u8::MAX });
+                let verdict = if spared { Verdict::Skip } else { judge(link, node, &mut self.lap) };
                 let goes_aside = verdict == Verdict::Pinned && self.watch.begin(link);
                 self.remove(link);
                 if verdict == Verdict::Take {
                     if list != List::Cold {
-                        self.fit(owner);
-                        self.ghosts.add(node.hash(), list as usize);
+                        self.haunt(node, list, owner);
                     }
                     return Some(link);
                 }
                 if spared {
                     chances -= 1;
-                    node.referenced.store(false, Relaxed);
                     self.push(link, if list == List::Cold { List::Transient } else { List::Recurrent });
                 } else if goes_aside {
                     self.enqueue(link, ASIDE, list as u8 | SET_ASIDE);
@@ -239,9 +377,9 @@ impl Clock {
         }
     }
 
-    #[inline]
-    fn fit(&mut self, owner: &Owner) {
-        self.ghosts.fit(self.queues[0].len + self.queues[1].len, owner);
+    /// The node that has come last to those that were not wanted again yet.
+    pub(crate) fn newest(&self) -> Option<Link> {
+        self.queue(List::Fresh).back.or(self.queue(List::Transient).back)
     }
 
     /// The node that has been on a list for longest.

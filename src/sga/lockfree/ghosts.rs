@@ -1,12 +1,12 @@
 //! The hashes of nodes that were evicted lately, at four bytes each.
 //!
-//! A ghost has no place in a list. It carries the count of its list's evictions at its death, and
-//! is alive while few enough have followed.
+//! A ghost has no place in a list. It carries the count of its list's evictions at its death, which
+//! later tells its age.
 
 use std::alloc::Layout;
 use std::ptr::NonNull;
 
-use super::zeroed;
+use super::room::{self, prefetch};
 use crate::heap::Owner;
 
 /// Ghosts, newest first. One is 16 bits of the hash, the list, and a 15-bit stamp. 0 is none.
@@ -25,6 +25,7 @@ pub(super) struct Ghosts {
 // SAFETY: it owns its table.
 unsafe impl Send for Ghosts {}
 
+#[inline(always)]
 fn fingerprint(hash: u64) -> u32 {
     ((hash.wrapping_mul(0x9e37_79b9_7f4a_7c15 << 24) >> 48) as u32).max(1)
 }
@@ -42,14 +43,14 @@ impl Ghosts {
     #[inline]
     pub(super) fn fit(&mut self, len: usize, owner: &Owner) {
         let room = self.sets.len() * 8;
-        if room < len || room > len + len * 5 / 8 + 64 {
-            self.resize((len + len * 3 / 8) / 8 + 4, owner);
+        if room < len - len / 8 || room > len + len / 2 + 64 {
+            self.resize((len + len / 8) / 8 + 4, owner);
         }
     }
 
     #[cold]
     fn resize(&mut self, sets: usize, owner: &Owner) {
-        if let Some(block) = Layout::array::<Set>(sets).ok().and_then(|layout| zeroed::allocate(owner, layout)) {
+        if let Some(block) = Layout::array::<Set>(sets).ok().and_then(|layout| room::allocate(owner, layout, true)) {
             let shift = sets.ilog2().saturating_sub(7);
             *self = Self { sets: NonNull::slice_from_raw_parts(block.cast(), sets), deaths: [0; 2], shift };
         }
@@ -58,8 +59,17 @@ impl Ghosts {
     #[inline]
     fn set(&mut self, hash: u64) -> Option<&mut Set> {
         // SAFETY: the table is this value's, and zeros are valid sets.
-        let sets = unsafe { self.sets.as_mut() };
-        sets.get_mut(((u64::from(hash as u32) * sets.len() as u64) >> 32) as usize)
+        unsafe { self.sets.as_mut() }.get_mut(self.number(hash))
+    }
+
+    #[inline(always)]
+    fn number(&self, hash: u64) -> usize {
+        ((u64::from(hash as u32) * self.sets.len() as u64) >> 32) as usize
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch(&self, hash: u64) {
+        prefetch(self.sets.cast::<Set>().as_ptr().wrapping_add(self.number(hash)));
     }
 
     #[inline]
@@ -78,10 +88,9 @@ impl Ghosts {
         }
     }
 
-    /// Forgets the ghost of `hash`, and returns its list if it was alive. `spans` says how many evictions
-    /// a ghost of each list lasts.
-    #[inline]
-    pub(super) fn take(&mut self, hash: u64, spans: [usize; 2]) -> Option<usize> {
+    /// Forgets the ghost of `hash`, and returns its list and about how many evictions from that have followed.
+    #[inline(always)]
+    pub(super) fn take(&mut self, hash: u64) -> Option<(usize, usize)> {
         let (set, wanted) = (self.set(hash)?, fingerprint(hash));
         if !set.iter().fold(false, |any, ghost| any | (ghost >> 16 == wanted)) {
             return None;
@@ -90,7 +99,7 @@ impl Ghosts {
         set[way..].rotate_left(1);
         let ghost = std::mem::take(&mut set[7]);
         let list = (ghost >> 15 & 1) as usize;
-        ((self.now(list).wrapping_sub(ghost) & STAMP) as usize <= spans[list] >> self.shift).then_some(list)
+        Some((list, ((self.now(list).wrapping_sub(ghost) & STAMP) as usize) << self.shift))
     }
 }
 

@@ -1,235 +1,152 @@
 //! A hash table of nodes that is read without a lock.
 //!
-//! A bucket is one cache line: seven nodes, a byte of each one's hash, and two counts of the nodes
-//! that passed it because it was full. So nodes never move and removal leaves no tombstone. A table is
-//! replaced whole, and the writer waits for its readers, who are never in it for long.
+//! The table is replaced whole, and the writer then waits for its readers, who are never in it for long. A larger
+//! table is filled a little at each insertion, so none of those takes long. Readers use the old one until it is complete.
 //!
 //! The INDEX rules in `docs/protocols.md` state the protocol.
 
-use std::alloc::Layout;
 use std::ptr::{self, NonNull};
+use std::sync::atomic as plain;
 
-use super::records::{self, PinSlot};
-use super::{Link, Node, Pin, Reader, reader, zeroed};
+use super::records::{self, PinSlot, ReaderRecord};
+use super::table::{BUCKET_BYTES, BlankTable, Head, IndexTable, WAYS, Way};
+use super::{Link, Pin, Reader, reader, room};
 use crate::heap::Owner;
+use crate::sync::atomic::AtomicPtr;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::atomic::{AtomicPtr, AtomicU64};
-use crate::sync::{array_of, thread};
+use crate::sync::light_fence;
 
-const WAYS: usize = 7;
-const ONES: u64 = 0x0001_0101_0101_0101;
-/// A count that reaches this stays there.
-const PASSED_MAX: u64 = 15;
-
-#[repr(C, align(64))]
-struct Bucket {
-    /// A byte for each way, 0 if it is empty, and then the two counts.
-    tags: AtomicU64,
-    ways: [AtomicPtr<Node>; WAYS],
-}
-
-#[inline(always)]
-fn tag_of(hash: u64) -> u8 {
-    ((hash >> 32) as u8).max(1)
-}
-
-/// Where the count for the nodes like this one is, in a bucket's tags.
-#[inline(always)]
-fn count_shift(hash: u64) -> u64 {
-    56 + (hash >> 4 & 4)
-}
-
-#[inline(always)]
-fn passed(tags: u64, hash: u64) -> u64 {
-    tags >> count_shift(hash) & PASSED_MAX
-}
-
-#[inline(always)]
-fn recount(tags: u64, hash: u64, change: i64) -> u64 {
-    if passed(tags, hash) == PASSED_MAX { tags } else { tags.wrapping_add_signed(change << count_shift(hash)) }
-}
-
-/// The top bit of each way's byte that equals `tag`.
-#[inline(always)]
-fn matching(tags: u64, tag: u8) -> u64 {
-    let (difference, low) = (tags ^ (ONES * u64::from(tag)), ONES * 0x7f);
-    !(((difference & low) + low) | difference) & (ONES << 7)
-}
-
-#[inline(always)]
-fn first_way(matches: u64) -> usize {
-    ((matches | 1 << (8 * WAYS - 1)).trailing_zeros() / 8) as usize
-}
+/// How many of a hundred ways are taken when a table starts to grow, and in a new table. A search that must go past its
+/// first bucket costs several times as much, and those become common above the first figure.
+const FULL_PERCENT: usize = 70;
+const NEW_PERCENT: usize = 55;
+/// An insertion copies this many buckets to a table that is being filled, or clears [`CLEAR_STEP`] of that one's.
+const COPY_STEP: usize = if cfg!(granule_loom) { 1 } else { 32 };
+const CLEAR_STEP: usize = 4 * COPY_STEP;
 
 /// Pins the node that was read from `way`, and says whether it is still there. If not, the pin may
 /// only be dropped.
 #[inline(always)]
-fn announce(slot: &'static PinSlot, way: &AtomicPtr<Node>, link: Link) -> (Pin, bool) {
+fn announce(slot: &'static PinSlot, way: &Way, link: Link) -> (Pin, bool) {
     let mut pin = Pin::announce(slot, link);
     reader::fence();
     let published = pin.confirm(way.load(Acquire));
     (pin, published)
 }
 
-/// What stands before a table's buckets, in a line of its own.
-#[repr(C)]
-struct Head {
-    buckets: usize,
-    /// The number of tables that the index has had before.
-    generation: u64,
+/// What a first look for a hash has found.
+pub(crate) enum Glance {
+    /// A node that very likely has this hash. Others may have it too.
+    Candidate(Pin),
+    Absent,
+    Unsure,
 }
 
-#[derive(Clone, Copy)]
-struct IndexTable<'a>(&'a [Bucket], &'a Head);
-
-impl<'a> IndexTable<'a> {
-    fn layout(buckets: usize) -> Option<Layout> {
-        Layout::array::<Bucket>(buckets + 1).ok()
-    }
-
-    /// # Safety
-    /// `start` must be null, or a table that stays allocated for `'a`.
-    #[inline(always)]
-    unsafe fn at(start: *mut Bucket) -> Self {
-        // SAFETY: the caller's promise.
-        match unsafe { start.cast::<Head>().as_ref() } {
-            // SAFETY: the buckets follow the head.
-            Some(head) => Self(unsafe { std::slice::from_raw_parts(start.add(1), head.buckets) }, head),
-            None => Self(&[], &Head { buckets: 0, generation: 0 }),
-        }
-    }
-
-    #[inline(always)]
-    fn scale(self, bits: u32) -> usize {
-        ((u64::from(bits) * self.0.len() as u64) >> 32) as usize
-    }
-
-    /// The bucket that a search for `hash` visits after `step` others: its own, then a distant one, and
-    /// from there every one. Without the jump, full buckets would grow into runs as nodes come and go.
-    #[inline(always)]
-    fn bucket(self, hash: u64, step: usize) -> Option<&'a Bucket> {
-        if step == 0 {
-            return self.0.get(self.scale(hash as u32));
-        }
-        let at = self.scale((hash as u32).wrapping_mul(0x9e37_79b9)) + step - 1;
-        self.0.get(at.checked_sub(self.0.len()).unwrap_or(at)).filter(|_| step <= self.0.len())
-    }
-
-    /// The first way that may hold `hash` and that `accept` takes. That also gets its place in the search.
-    #[inline(always)]
-    fn search<R>(self, hash: u64, mut accept: impl FnMut(&'a AtomicPtr<Node>, Link, usize) -> Option<R>) -> Option<R> {
-        for step in 0.. {
-            let bucket = self.bucket(hash, step)?;
-            let tags = bucket.tags.load(Relaxed);
-            let mut matches = matching(tags, tag_of(hash));
-            while matches != 0 {
-                let (way, place) = (&bucket.ways[first_way(matches)], step * WAYS + first_way(matches));
-                if let Some(found) = NonNull::new(way.load(Acquire)).and_then(|node| accept(way, Link(node), place)) {
-                    return Some(found);
-                }
-                matches &= matches - 1;
-            }
-            if passed(tags, hash) == 0 {
-                break;
-            }
-        }
-        None
-    }
-
-    /// There must be an empty way.
-    #[inline]
-    fn place(self, link: Link, hash: u64) {
-        for bucket in (0..).map_while(|step| self.bucket(hash, step)) {
-            let tags = bucket.tags.load(Relaxed);
-            let empty = matching(tags, 0);
-            if empty != 0 {
-                bucket.ways[first_way(empty)].store(link.0.as_ptr(), Release);
-                return bucket.tags.store(tags | u64::from(tag_of(hash)) << (8 * first_way(empty)), Relaxed);
-            }
-            bucket.tags.store(recount(tags, hash, 1), Relaxed);
-        }
-    }
-
-    fn links(self) -> impl Iterator<Item = Link> + 'a {
-        self.0.iter().flat_map(|bucket| &bucket.ways).filter_map(|way| NonNull::new(way.load(Relaxed)).map(Link))
-    }
-}
-
-/// Finds nodes by hash, at 11 to 15 bytes for each.
+/// Finds nodes by hash, at 13 to 17 bytes for each.
 ///
 /// Any thread may [`find`](Self::find). The unsafe methods are for *the writer*: one thread at a
 /// time, under a lock of the caller's. A node must stay allocated while it is in the index, and
 /// afterwards until [`Pins::fenced`](super::Pins::fenced) does not hold it.
 #[repr(C, align(64))]
 pub(crate) struct Index {
-    table: AtomicPtr<Bucket>,
-    counts: Counts,
+    table: AtomicPtr<Head>,
+    /// The number of buckets of the table, or of the one that is being filled.
+    buckets: plain::AtomicUsize,
+    /// The table that is being filled, if there is one, and how far that is: first its buckets that are cleared, and then
+    /// also the old table's that are copied.
+    next: plain::AtomicPtr<Head>,
+    progress: plain::AtomicUsize,
+    len: Len,
 }
 
-/// What the writer changes, off the readers' line.
+/// It changes often, so it is off the readers' line.
 #[derive(Default)]
 #[repr(align(64))]
-struct Counts {
-    len: std::sync::atomic::AtomicUsize,
-    buckets: std::sync::atomic::AtomicUsize,
-}
+struct Len(plain::AtomicUsize);
 
 impl Index {
     pub(crate) fn new() -> Self {
-        Self { table: AtomicPtr::new(ptr::null_mut()), counts: Counts::default() }
+        let (buckets, next, progress, len) = Default::default();
+        Self { table: AtomicPtr::new(ptr::null_mut()), buckets, next, progress, len }
     }
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.counts.len.load(Relaxed)
+        self.len.0.load(Relaxed)
     }
 
-    /// The bytes of the table.
+    /// The number of buckets. It changes whenever nodes are about to move.
+    #[inline]
+    pub(crate) fn buckets(&self) -> usize {
+        self.buckets.load(Relaxed)
+    }
+
+    /// The bytes of the table. One that is about to be replaced does not count.
     #[inline]
     pub(crate) fn bytes(&self) -> usize {
-        let buckets = self.counts.buckets.load(Relaxed);
-        (buckets + usize::from(buckets != 0)) * size_of::<Bucket>()
+        (self.buckets() + usize::from(self.buckets() != 0)) * BUCKET_BYTES
+    }
+
+    /// The start of [`Index::find`], at which nearly every search ends.
+    #[inline(always)]
+    pub(crate) fn glance(&self, reader: &Reader, hash: u64) -> Glance {
+        let (record, slot) = (reader.record, &reader.record.slots[0]);
+        record.index.store(self.name(), Release);
+        light_fence();
+        // Without the alert, the record is listed, and light fences do for the rest of the lookup (REST-1, PIN-6).
+        let way = match slot.node.load(Acquire).addr() | record.alert.load(Relaxed) {
+            // SAFETY: as in `enter`.
+            0 => unsafe { IndexTable::at(self.table.load(Acquire)) }
+                .map_or(Err(false), |table| table.first_candidate(hash)),
+            _ => Err(true),
+        };
+        let found = way.and_then(|way| {
+            let mut pin = Pin::announce(slot, Link(NonNull::new(way.load(Acquire)).ok_or(true)?));
+            light_fence();
+            Ok((pin.confirm(way.load(Acquire)), pin))
+        });
+        record.index.store(ptr::null_mut(), Release);
+        match found {
+            Ok((true, pin)) => Glance::Candidate(pin),
+            Err(false) => Glance::Absent,
+            _ => {
+                std::hint::cold_path();
+                Glance::Unsure
+            }
+        }
     }
 
     /// Pins the node with this hash that `is_it` accepts. `is_it` may run any code. No lock may be
     /// held. A node that is there throughout is found.
     #[inline(always)]
     pub(crate) fn find(&self, reader: &Reader, hash: u64, mut is_it: impl FnMut(&Pin) -> bool) -> Option<Pin> {
-        // Nearly every search ends at the first candidate of the first bucket.
-        let slot = &reader.record.slots[0];
-        let first = |table: IndexTable<'_>| {
-            let bucket = table.bucket(hash, 0).filter(|_| slot.node.load(Acquire).is_null())?;
-            let tags = bucket.tags.load(Relaxed);
-            match matching(tags, tag_of(hash)) {
-                0 => (passed(tags, hash) == 0).then_some(None),
-                matches => {
-                    let way = &bucket.ways[first_way(matches)];
-                    Some(Some(announce(slot, way, Link(NonNull::new(way.load(Acquire))?))))
-                }
-            }
-        };
-        match self.enter(reader, first).flatten() {
-            Some(None) => return None,
-            Some(Some((pin, true))) if is_it(&pin) => return Some(pin),
+        match self.glance(reader, hash) {
+            Glance::Absent => return None,
+            Glance::Candidate(pin) if is_it(&pin) => return Some(pin),
             unsure => drop(unsure),
         }
         self.find_among_several(reader, hash, is_it)
     }
 
-    /// Nodes never move within a table, so a search can go on after the way that it last tried (INDEX-5).
+    /// [`Index::find`] without a glance. Nodes never move within a table, so a search can go on after the way that it last
+    /// tried (INDEX-5).
     #[inline(never)]
-    fn find_among_several(&self, reader: &Reader, hash: u64, mut is_it: impl FnMut(&Pin) -> bool) -> Option<Pin> {
+    pub(crate) fn find_among_several(
+        &self,
+        reader: &Reader,
+        hash: u64,
+        mut is_it: impl FnMut(&Pin) -> bool,
+    ) -> Option<Pin> {
         let mut tried = None;
         loop {
             let (slot, keeps) = reader.slot();
             let next = |table: IndexTable<'_>| {
                 table.search(hash, |way, link, place| {
-                    let place = Some((table.1.generation, place));
+                    let place = Some((table.generation(), place));
                     (place > tried).then(|| (announce(slot, way, link), place))
                 })
             };
-            let Some(found) = self.enter(reader, next) else { continue };
-            if let ((pin, true), place) = found? {
+            if let ((pin, true), place) = self.enter(reader.record, next)? {
                 let pin = if keeps { pin } else { pin.into_counted() };
                 if is_it(&pin) {
                     return Some(pin);
@@ -239,25 +156,26 @@ impl Index {
         }
     }
 
-    /// Runs `look`, which must not wait or drop a pin, on the table. `None` if that is being replaced (INDEX-3,
-    /// INDEX-4).
+    /// Runs `look`, which must not wait or drop a pin, on the table if there is one (INDEX-3, INDEX-4).
     #[inline(always)]
-    fn enter<R>(&self, reader: &Reader, look: impl FnOnce(IndexTable<'_>) -> R) -> Option<R> {
-        let start = self.table.load(Relaxed);
-        reader.record.table.store(start.cast(), Release);
-        reader::fence();
-        reader.record.stay_listed();
-        let current = self.table.load(Acquire);
-        // SAFETY: the table was current after the record named it, so its writer waits for us (INDEX-3).
-        let found = (current == start).then(|| look(unsafe { IndexTable::at(current) }));
-        reader.record.table.store(ptr::null_mut(), Release);
+    fn enter<R>(&self, record: &ReaderRecord, look: impl FnOnce(IndexTable<'_>) -> Option<R>) -> Option<R> {
+        record.index.store(self.name(), Release);
+        reader::fence_and_stay_listed(record);
+        // SAFETY: the record named the index before this load, so a writer that replaces the table waits for us (INDEX-3).
+        let found = unsafe { IndexTable::at(self.table.load(Acquire)) }.and_then(look);
+        record.index.store(ptr::null_mut(), Release);
         found
     }
 
-    /// # Safety
-    /// For the writer, who must not resize while the result lives.
     #[inline(always)]
-    unsafe fn table(&self) -> IndexTable<'_> {
+    fn name(&self) -> *mut () {
+        ptr::from_ref(self).cast_mut().cast()
+    }
+
+    /// # Safety
+    /// For the writer, who must not insert or trim while the result lives.
+    #[inline(always)]
+    pub(super) unsafe fn table(&self) -> Option<IndexTable<'_>> {
         // SAFETY: only the writer frees a table (INDEX-1).
         unsafe { IndexTable::at(self.table.load(Relaxed)) }
     }
@@ -266,86 +184,64 @@ impl Index {
     ///
     /// # Safety
     /// For the writer.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn get(&self, hash: u64, mut is_it: impl FnMut(Link) -> bool) -> Option<Link> {
         // SAFETY: the caller's promise.
-        unsafe { self.table() }.search(hash, |_, link, _| is_it(link).then_some(link))
+        unsafe { self.table() }?.search(hash, |_, link, _| is_it(link).then_some(link))
     }
 
-    /// Every node, in the order of their hashes. It touches none of them.
-    ///
-    /// # Safety
-    /// For the writer, who may remove nodes meanwhile but not insert or trim.
-    pub(crate) unsafe fn links(&self) -> impl Iterator<Item = Link> {
-        // SAFETY: the caller's promise.
-        unsafe { self.table() }.links()
-    }
-
-    /// The nodes in `count` buckets from number `first`, each with its bucket's number. It touches none of them.
-    ///
-    /// # Safety
-    /// As for [`Index::links`].
-    pub(crate) unsafe fn links_in(&self, first: usize, count: usize) -> impl Iterator<Item = (Link, usize)> {
-        // SAFETY: the caller's promise.
-        let buckets = unsafe { self.table() }.0.iter().enumerate().skip(first).take(count);
-        let ways = buckets.flat_map(|(number, bucket)| bucket.ways.iter().map(move |way| (way.load(Relaxed), number)));
-        ways.filter_map(|(node, number)| Some((Link(NonNull::new(node)?), number)))
-    }
-
-    /// Calls `found` for those of [`Index::links_in`] whose addresses `wanted` accepts. It is several times as fast
-    /// as a filter if few are wanted, because it does not branch on each way.
+    /// Starts to fetch the bucket where a search for `hash` begins.
     ///
     /// # Safety
     /// For the writer.
-    #[inline]
-    pub(crate) unsafe fn select(
-        &self,
-        (first, count): (usize, usize),
-        wanted: impl Fn(usize) -> bool,
-        mut found: impl FnMut(Link, usize),
-    ) {
+    #[inline(always)]
+    pub(crate) unsafe fn prefetch(&self, hash: u64) {
         // SAFETY: the caller's promise.
-        for (number, bucket) in unsafe { self.table() }.0.iter().enumerate().skip(first).take(count) {
-            let nodes = bucket.ways.each_ref().map(|way| way.load(Relaxed));
-            let mut ways = nodes.iter().rev().fold(0, |ways, node| ways << 1 | u32::from(wanted(node.addr())));
-            while ways != 0 {
-                NonNull::new(nodes[ways.trailing_zeros() as usize]).inspect(|&node| found(Link(node), number));
-                ways &= ways - 1;
-            }
+        unsafe { self.table() }.inspect(|table| room::prefetch(table.home_bucket(hash).0));
+    }
+
+    /// Makes a change to the table, which returns the bucket that it has changed. If that bucket has been copied to the
+    /// next table, it makes the change there too.
+    ///
+    /// # Safety
+    /// For the writer.
+    #[inline(always)]
+    unsafe fn change(&self, change: impl Fn(IndexTable<'_>) -> Option<usize>) {
+        #[cold]
+        #[inline(never)]
+        fn again(next: Option<IndexTable<'_>>, change: impl Fn(IndexTable<'_>) -> Option<usize>) {
+            next.and_then(change);
+        }
+        // SAFETY: the caller's promise.
+        let (changed, next) = (unsafe { self.table() }.and_then(&change), self.next.load(Relaxed));
+        if !next.is_null() && changed.is_some_and(|bucket| self.buckets() + bucket < self.progress.load(Relaxed)) {
+            // SAFETY: copying has begun, so all buckets of the next table are written. It is the writer's alone.
+            again(unsafe { IndexTable::at(next) }, change);
         }
     }
 
-    /// Brings buckets into the processor's cache. It overlaps the misses of this loop, which has no branch to guess.
-    ///
-    /// # Safety
-    /// For the writer.
-    pub(crate) unsafe fn warm(&self, numbers: impl Iterator<Item = usize>) {
-        // SAFETY: the caller's promise.
-        let buckets = &unsafe { self.table() }.0;
-        let tags = numbers.filter_map(|number| buckets.get(number)).map(|bucket| bucket.tags.load(Relaxed));
-        std::hint::black_box(tags.fold(0, u64::wrapping_add));
-    }
-
-    /// The number of buckets.
-    pub(crate) fn buckets(&self) -> usize {
-        self.counts.buckets.load(Relaxed)
+    /// Whether the next insertion would work on a larger table.
+    #[inline(always)]
+    pub(crate) fn would_grow(&self) -> bool {
+        (self.len() + 1) * 100 > self.buckets() * WAYS * FULL_PERCENT || !self.next.load(Relaxed).is_null()
     }
 
     /// Publishes a node. False if the table is full and `owner` has no room for a larger one (INDEX-2).
     ///
     /// # Safety
     /// For the writer. The node must be in no index.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn insert(&self, link: Link, owner: &Owner) -> bool {
-        let (len, ways) = (self.len() + 1, self.counts.buckets.load(Relaxed) * WAYS);
+        let len = self.len() + 1;
         // SAFETY: the caller's promise.
         unsafe {
-            if len * 5 > ways * 4 && !self.resize(len, owner) && len * 16 > ways * 15 {
+            if self.would_grow() && !self.grow(len, owner) {
                 return false;
             }
-            self.table().place(link, link.node().hash());
+            let hash = link.node().hash();
+            self.change(move |table| table.place(link, hash));
         }
-        self.counts.len.store(len, Relaxed);
+        self.len.0.store(len, Relaxed);
         true
     }
 
@@ -354,32 +250,21 @@ impl Index {
     /// # Safety
     /// For the writer. `old` must be in the index, and `new` have the same hash and be in none.
     pub(crate) unsafe fn replace(&self, old: Link, new: Link) {
-        let swap = |way: &AtomicPtr<Node>, link, _| (link == old).then(|| way.store(new.0.as_ptr(), Release));
         // SAFETY: the caller's promise.
-        unsafe { self.table().search(old.node().hash(), swap) };
+        unsafe { self.change(|table| table.displace(old, old.node().hash(), Some(new))) };
     }
 
     /// Unlinks a node. Readers may still be pinning it.
     ///
     /// # Safety
     /// For the writer. The node must be in the index.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn remove(&self, link: Link) {
+        self.len.0.store(self.len() - 1, Relaxed);
         // SAFETY: the caller's promise.
-        let (table, hash) = unsafe { (self.table(), link.node().hash()) };
-        self.counts.len.store(self.len() - 1, Relaxed);
-        for bucket in (0..).map_while(|step| table.bucket(hash, step)) {
-            let tags = bucket.tags.load(Relaxed);
-            let mut matches = matching(tags, tag_of(hash));
-            while matches != 0 {
-                let way = first_way(matches);
-                if bucket.ways[way].load(Relaxed) == link.0.as_ptr() {
-                    bucket.ways[way].store(ptr::null_mut(), Relaxed);
-                    return bucket.tags.store(tags & !(0xff << (8 * way)), Relaxed);
-                }
-                matches &= matches - 1;
-            }
-            bucket.tags.store(recount(tags, hash, -1), Relaxed);
+        unsafe {
+            let hash = link.node().hash();
+            self.change(move |table| table.displace(link, hash, None));
         }
     }
 
@@ -389,64 +274,94 @@ impl Index {
     /// For the writer.
     #[inline]
     pub(crate) unsafe fn trim(&self, owner: &Owner) {
-        let buckets = self.counts.buckets.load(Relaxed);
-        if buckets > 4 && self.len() * 3 < buckets * WAYS {
+        if self.buckets() > 4 && self.len() * 10 < self.buckets() * WAYS * 3 {
             // SAFETY: the caller's promise.
-            unsafe { self.resize(self.len(), owner) };
+            unsafe {
+                self.begin(self.len(), owner);
+                while self.advance() {}
+            }
         }
     }
 
-    /// Moves to a table that `len` nodes fill to five eighths.
+    /// Takes a step towards a table that has room for `len` nodes. False if the present one is full.
+    ///
+    /// # Safety
+    /// For the writer.
     #[cold]
-    unsafe fn resize(&self, len: usize, owner: &Owner) -> bool {
-        let buckets = len * 8 / (5 * WAYS) + 1;
-        let Some(start) = IndexTable::layout(buckets).and_then(|layout| zeroed::allocate(owner, layout)) else {
-            return false;
-        };
-        let (start, old) = (start.cast::<Bucket>().as_ptr(), self.table.load(Relaxed));
-        // SAFETY: the block holds the length and the buckets, and is ours until it is published. The caller is the
-        // writer, so the old table and its nodes are allocated (INDEX-1).
+    unsafe fn grow(&self, len: usize, owner: &Owner) -> bool {
+        // SAFETY: the caller's promise.
         unsafe {
-            start.cast::<Head>().write(Head { buckets, generation: IndexTable::at(old).1.generation + 1 });
-            for at in 1..=buckets {
-                let ways = array_of!(AtomicPtr::new(ptr::null_mut()));
-                start.add(at).write(Bucket { tags: AtomicU64::new(0), ways });
+            let has_room = || self.table().is_some_and(|table| len * 16 <= table.buckets().len() * WAYS * 15);
+            if self.next.load(Relaxed).is_null() {
+                self.begin(len, owner);
             }
-            IndexTable::at(old).links().for_each(|link| IndexTable::at(start).place(link, link.node().hash()));
+            while self.advance() && !has_room() {}
+            has_room()
         }
-        self.table.store(start, Release);
-        self.counts.buckets.store(buckets, Relaxed);
+    }
+
+    /// Makes a blank table for `len` nodes the next one, if `owner` has room for it.
+    ///
+    /// # Safety
+    /// For the writer.
+    #[cold]
+    unsafe fn begin(&self, len: usize, owner: &Owner) {
+        let buckets = len * 100 / (NEW_PERCENT * WAYS) + 1;
+        // SAFETY: the caller's promise, and no reader has seen an earlier next table.
+        unsafe {
+            let generation = self.table().map_or(0, IndexTable::generation) + 1;
+            let Some(BlankTable(next)) = BlankTable::allocate(buckets, generation, owner) else { return };
+            NonNull::new(self.next.swap(next.as_ptr(), Relaxed)).into_iter().for_each(|old| BlankTable(old).free());
+        }
+        self.buckets.store(buckets, Relaxed);
+        self.progress.store(0, Relaxed);
+    }
+
+    /// Fills the next table a little further, and publishes it once it is complete. Returns whether there is more to do.
+    ///
+    /// # Safety
+    /// For the writer.
+    unsafe fn advance(&self) -> bool {
+        let Some(next) = NonNull::new(self.next.load(Relaxed)) else { return false };
+        let (buckets, before) = (self.buckets(), self.progress.load(Relaxed));
+        let cleared = (before + CLEAR_STEP).min(buckets);
+        // SAFETY: the next table has this many buckets, and is the writer's alone until it is published. The old table
+        // and its nodes are allocated (INDEX-1).
+        unsafe {
+            BlankTable(next).clear(before..cleared);
+            if cleared < buckets {
+                self.progress.store(cleared, Relaxed);
+                return true;
+            }
+            let (old, new) = (self.table().map_or(&[][..], IndexTable::buckets), IndexTable::at(next.as_ptr()));
+            let copied = before.saturating_sub(buckets);
+            for link in old.iter().skip(copied).take(COPY_STEP).flat_map(|bucket| bucket.links()) {
+                new.and_then(|new| new.place(link, link.node().hash()));
+            }
+            self.progress.store(buckets + copied + COPY_STEP, Relaxed);
+            if copied + COPY_STEP < old.len() {
+                return true;
+            }
+        }
+        self.next.store(ptr::null_mut(), Relaxed);
+        let old = self.table.load(Relaxed);
+        self.table.store(next.as_ptr(), Release);
         if !old.is_null() {
             reader::fence_readers();
-            for record in records::listed() {
-                while record.table.load(Acquire) == old.cast() {
-                    thread::yield_now();
-                }
-            }
+            records::listed().for_each(|record| record.wait_until_out_of(|index| index == self.name()));
             // SAFETY: its last reader has left, and no other can enter (INDEX-3).
-            unsafe { free(old) };
+            unsafe { IndexTable::free(old) };
         }
-        true
-    }
-}
-
-/// # Safety
-/// `start` must be null, or a table that nobody else can reach.
-unsafe fn free(start: *mut Bucket) {
-    // SAFETY: the caller's promise. It was allocated with this layout.
-    unsafe {
-        if let Some((block, layout)) = NonNull::new(start).zip(IndexTable::layout(IndexTable::at(start).0.len())) {
-            // This shows the models that the buckets are written.
-            #[cfg(granule_loom)]
-            (1..=IndexTable::at(start).0.len()).for_each(|at| (*start.add(at)).tags.with_mut(|tags| *tags = 0));
-            Owner::free(block.cast(), layout);
-        }
+        false
     }
 }
 
 impl Drop for Index {
     fn drop(&mut self) {
         // SAFETY: readers borrow the index, so there are none.
-        unsafe { free(self.table.load(Relaxed)) };
+        unsafe {
+            IndexTable::free(self.table.load(Relaxed));
+            NonNull::new(self.next.load(Relaxed)).into_iter().for_each(|next| BlankTable(next).free());
+        }
     }
 }

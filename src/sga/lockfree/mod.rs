@@ -5,27 +5,35 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `index` | Finds a node by its hash |
+//! | `index`, `table`, `scans` | Find a node by its hash |
 //! | `pin`, `pins`, `reader`, `records` | Keep a node alive while it is read, without writing to anything that threads share |
 //! | `retire` | Frees nodes that were removed, once nothing pins them |
 //! | `clock`, `ghosts`, `aside` | Choose the next node to evict |
-//! | `tally` | Counts hits and misses |
+//! | `mark`, `lap` | Count a node's hits, and keep a node that is being pinned from being evicted |
+//! | `tally` | Counts a cache's hits and misses |
+//! | `room` | Allocates the tables of the above |
 
 mod aside;
 mod clock;
 mod ghosts;
 mod index;
+mod lap;
+mod mark;
 mod node;
 mod pin;
 mod pins;
 mod reader;
 mod records;
 mod retire;
+mod room;
+mod scans;
+mod table;
 mod tally;
-mod zeroed;
 
 pub(super) use clock::{Clock, Verdict};
-pub(super) use index::Index;
+pub(super) use index::{Glance, Index};
+pub(super) use lap::Lap;
+pub(super) use mark::Welcome;
 pub(super) use node::{Link, List, Node};
 pub(super) use pin::Pin;
 pub(super) use pins::Pins;
@@ -33,6 +41,6 @@ pub(super) use reader::Reader;
 #[cfg(granule_loom)]
 pub(crate) use reader::rest_idle_readers;
 pub(super) use retire::{Dispose, Retired, Unreachable};
-pub(super) use tally::Tally;
 #[cfg(feature = "storage")]
-pub(super) use zeroed::has_room;
+pub(super) use room::has_room;
+pub(super) use tally::Tally;

@@ -3,6 +3,7 @@
 use std::ptr::{self, NonNull};
 use std::sync::atomic as plain;
 
+use super::mark::HitMark;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::atomic::{AtomicU8, AtomicU32};
 
@@ -19,6 +20,8 @@ pub(crate) enum List {
     Recurrent,
     /// A scan's nodes. They go before all others, unless they are hit, and leave no ghost.
     Cold,
+    /// The newest nodes. Their first hits are forgotten when they move on to the transient list.
+    Fresh,
     /// Never evicted.
     Kept,
     None,
@@ -31,7 +34,8 @@ impl List {
             0 => Self::Transient,
             1 => Self::Recurrent,
             2 => Self::Cold,
-            3 => Self::Kept,
+            3 => Self::Fresh,
+            4 => Self::Kept,
             _ => Self::None,
         }
     }
@@ -49,8 +53,7 @@ pub(crate) struct Node {
     weight: plain::AtomicU32,
     /// The pins that are counted, and whether the last of them must say that it has gone.
     pub(super) holds: AtomicU32,
-    /// Whether the node was hit since the clock's hand last passed it.
-    pub(super) referenced: plain::AtomicBool,
+    pub(crate) mark: HitMark,
     pub(super) list: plain::AtomicU8,
     tag: plain::AtomicU8,
     /// Free for the entry's own use.
@@ -66,14 +69,14 @@ impl Node {
 
     /// A node that weighs nothing and is on no list. It keeps the low 40 bits of `hash`.
     #[inline]
-    pub(crate) fn new(hash: u64, flags: u8) -> Self {
+    pub(crate) fn new(hash: u64, flags: u8, timed: bool) -> Self {
         Self {
             previous: Neighbour::default(),
             next: Neighbour::default(),
             hash: (hash as u32).into(),
             weight: 0.into(),
             holds: AtomicU32::new(0),
-            referenced: false.into(),
+            mark: HitMark::new(timed),
             list: (List::None as u8).into(),
             tag: ((hash >> 32) as u8).into(),
             flags: AtomicU8::new(flags),
@@ -91,7 +94,7 @@ impl Node {
     pub(crate) fn reuse(&self, hash: u64) {
         self.hash.store(hash as u32, Relaxed);
         self.tag.store((hash >> 32) as u8, Relaxed);
-        self.referenced.store(false, Relaxed);
+        self.mark.reset();
     }
 
     #[inline]
@@ -114,15 +117,7 @@ impl Node {
 
     /// Whether the node has been wanted more than once.
     pub(crate) fn is_hot(&self) -> bool {
-        self.referenced.load(Relaxed) || self.list() == List::Recurrent
-    }
-
-    /// Notes a hit. It writes only if this is the first since the hand passed.
-    #[inline]
-    pub(crate) fn touch(&self) {
-        if !self.referenced.load(Relaxed) {
-            self.referenced.store(true, Relaxed);
-        }
+        self.mark.has_hits() || self.list() == List::Recurrent
     }
 }
 

@@ -6,9 +6,10 @@ use std::ptr::{self, NonNull};
 
 use super::pins::WATCHED;
 use super::reader;
-use super::records::PinSlot;
+use super::records::{PinSlot, STRAGGLER};
 use super::{Link, Node, aside, retire};
 use crate::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
+use crate::sync::light_fence;
 
 /// Forgotten pins must not wrap the count.
 const HOLDS_MAX: u32 = 1 << 30;
@@ -50,8 +51,7 @@ impl Pin {
         match reader.slot() {
             (slot, true) => {
                 let pin = Self::announce(slot, link);
-                reader::fence();
-                reader.record.stay_listed();
+                reader::fence_and_stay_listed(reader.record);
                 pin
             }
             // SAFETY: the caller's promise (PIN-4).
@@ -104,13 +104,23 @@ impl Drop for Pin {
     fn drop(&mut self) {
         let Some(slot) = self.slot else { return uncount(self.link) };
         slot.node.store(ptr::null_mut(), Release);
-        reader::fence();
-        if slot.watched.load(Relaxed) {
-            retire::settle(self.link);
+        light_fence();
+        if slot.duties.load(Relaxed) != 0 {
+            do_duties(slot, self.link);
         }
     }
 }
 
+#[cold]
+#[inline(never)]
+fn do_duties(slot: &PinSlot, link: Link) {
+    reader::fence();
+    if slot.duties.load(Relaxed) & STRAGGLER != 0 {
+        retire::settle(link);
+    }
+}
+
+#[cold]
 #[inline(never)]
 fn uncount(link: Link) {
     // SAFETY: the count that is given up holds the node until then (PIN-5).

@@ -83,6 +83,8 @@ impl Pins {
     /// this order misses none (PIN-5).
     #[inline]
     pub(crate) fn hold(&self, node: &Node) -> bool {
-        self.0.binary_search(&Link(node.into())).is_ok() || node.holds.load(Acquire) & !WATCHED != 0
+        let link = Link(node.into());
+        let is_in_slot = if self.0.len() <= 4 { self.0.contains(&link) } else { self.0.binary_search(&link).is_ok() };
+        is_in_slot || node.holds.load(Acquire) & !WATCHED != 0
     }
 }

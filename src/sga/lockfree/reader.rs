@@ -1,10 +1,11 @@
 //! A thread's use of its record of what it is reading, and the fences that make that visible.
 //!
-//! A reader announces a node or a table in its record before it uses it, and a writer looks at the records before it
+//! A reader announces a node or an index in its record before it uses it, and a writer looks at the records before it
 //! frees one. The PIN and INDEX rules in `docs/protocols.md` state the protocol.
 
 use std::cell::Cell;
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::sync::atomic::AtomicU8;
 use std::time::Duration;
 
@@ -70,6 +71,12 @@ impl Reader {
         Self { record, borrowed, not_send: PhantomData }
     }
 
+    /// `None` if the thread has no record yet, or no longer.
+    #[inline(always)]
+    pub(crate) fn enrolled() -> Option<ManuallyDrop<Self>> {
+        MINE.with(Cell::get).map(|record| ManuallyDrop::new(Self { record, borrowed: false, not_send: PhantomData }))
+    }
+
     #[cold]
     fn enrol() -> (&'static ReaderRecord, bool) {
         let (record, stays) = (take_record(), AT_EXIT.try_with(|_| ()).is_ok());
@@ -130,6 +137,28 @@ pub(super) fn fence() {
     }
 }
 
+/// [`fence`], after a store that writers must see even if the record has been idle (REST-1).
+#[inline(always)]
+pub(super) fn fence_and_stay_listed(record: &ReaderRecord) {
+    light_fence();
+    if record.alert.load(Relaxed) != 0 {
+        attend(record);
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn attend(record: &ReaderRecord) {
+    if FENCES.load(Relaxed) == WRITERS {
+        record.alert.swap(0, Acquire);
+    }
+    atomic::fence(SeqCst);
+    if FENCES.load(Relaxed) != WRITERS {
+        record.require_fences();
+    }
+    record.stay_listed();
+}
+
 #[cold]
 fn full_fence() {
     atomic::fence(SeqCst);
@@ -158,8 +187,11 @@ pub(super) fn fence_everyone() {
         FENCES.fetch_max(CHANGING, SeqCst);
         // The first reader finds out before it reads. A later failure means that a system-call
         // filter was installed since, and stores that readers made unfenced need time to drain.
+        atomic::fence(SeqCst);
         if records::exist() {
+            records::all().for_each(ReaderRecord::require_fences);
             std::thread::sleep(Duration::from_millis(20));
+            records::all().for_each(|record| record.wait_until_out_of(|index| !index.is_null()));
         }
         FENCES.store(BOTH, Release);
     }

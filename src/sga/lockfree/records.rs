@@ -9,8 +9,8 @@ use super::Node;
 use crate::budget::effort::note_visits;
 use crate::heap::bookkeeping;
 use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use crate::sync::atomic::{self, AtomicBool, AtomicPtr, AtomicU64};
-use crate::sync::global;
+use crate::sync::atomic::{self, AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
+use crate::sync::{global, thread};
 
 /// The pins that a thread can have before they are counted in the node.
 const SLOTS: usize = if cfg!(granule_loom) { 1 } else { 5 };
@@ -22,15 +22,22 @@ const LISTED: u64 = (1 << DROWSY_SHIFT) - 1;
 /// Only the record's thread fills a slot. Any thread may empty it, so a pin can be sent away.
 pub(super) struct PinSlot {
     pub(super) node: AtomicPtr<Node>,
-    /// Whether the node is a straggler, which whoever empties the slot must see to.
-    pub(super) watched: AtomicBool,
+    /// What whoever empties the slot must see to: [`STRAGGLER`] and [`FENCED`].
+    pub(super) duties: AtomicU8,
 }
+
+/// The slot's node is a straggler.
+pub(super) const STRAGGLER: u8 = 1;
+/// Readers run full fences (PIN-6).
+pub(super) const FENCED: u8 = 2;
 
 /// Records are reused and never freed. One that changes hands keeps the slots that are still full.
 #[repr(C, align(128))]
 pub(super) struct ReaderRecord {
-    /// The table of an index that the thread is in. No user's code runs meanwhile.
-    pub(super) table: AtomicPtr<()>,
+    /// The index that the thread is in. No user's code runs meanwhile.
+    pub(super) index: AtomicPtr<()>,
+    /// Not 0 if the record may be drowsy, or if readers run full fences. A lookup then has more to do (REST-1).
+    pub(super) alert: AtomicUsize,
     bits: &'static GroupBits,
     /// Its bit in the upper half of the group's states.
     drowsy: u64,
@@ -39,7 +46,7 @@ pub(super) struct ReaderRecord {
     pub(super) slots: [PinSlot; SLOTS + 1],
 }
 
-/// Each lookup reads this line, and it seldom changes.
+/// Writers read this line, and it seldom changes.
 #[repr(align(128))]
 struct GroupBits {
     /// The lower half says which records are listed, and the upper half which are drowsy.
@@ -73,7 +80,11 @@ pub(super) fn exist() -> bool {
     follow(&FIRST).is_some()
 }
 
-/// The records that may name a table or hold a pin (REST-3).
+pub(super) fn all() -> impl Iterator<Item = &'static ReaderRecord> {
+    groups().flat_map(|group| &group.records)
+}
+
+/// The records that may name an index or hold a pin (REST-3).
 pub(super) fn listed() -> impl Iterator<Item = &'static ReaderRecord> {
     groups().flat_map(|group| group.select(group.bits().states.load(Acquire) & LISTED))
 }
@@ -91,7 +102,9 @@ pub(super) fn rest_idle(fence: fn()) {
         let empty = group.select(seen & seen >> DROWSY_SHIFT).filter(|record| record.is_empty());
         let empty = empty.fold(0, |all, record| all | record.drowsy);
         let rest = |now: u64| now & !((now & empty) >> DROWSY_SHIFT) | now << DROWSY_SHIFT;
-        _ = states.fetch_update(AcqRel, Acquire, |now| Some(rest(now)).filter(|next| *next != now));
+        if let Ok(before) = states.fetch_update(AcqRel, Acquire, |now| Some(rest(now)).filter(|next| *next != now)) {
+            group.select(rest(before) & LISTED).for_each(|record| record.alert.store(1, Release));
+        }
     }
     RESTING.store(false, Release);
 }
@@ -119,9 +132,10 @@ impl RecordGroup {
             }
             let bits = GroupBits { states: AtomicU64::new(!LISTED), taken: AtomicU64::new(0) };
             let bits = Box::into_raw(bookkeeping(|| Box::new(bits)));
-            let slot = |_| PinSlot { node: AtomicPtr::new(ptr::null_mut()), watched: AtomicBool::new(false) };
+            let slot = |_| PinSlot { node: AtomicPtr::new(ptr::null_mut()), duties: AtomicU8::new(0) };
             let records = std::array::from_fn(|at| ReaderRecord {
-                table: AtomicPtr::new(ptr::null_mut()),
+                index: AtomicPtr::new(ptr::null_mut()),
+                alert: AtomicUsize::new(1),
                 // SAFETY: the bits are freed only after their group.
                 bits: unsafe { &*bits },
                 drowsy: 1 << (DROWSY_SHIFT + at),
@@ -158,26 +172,31 @@ impl ReaderRecord {
         self.bits.taken.fetch_and(!(self.drowsy >> DROWSY_SHIFT), Release);
     }
 
-    /// Sees to it that writers look at the record. Its thread calls this after it has stored to it and fenced (REST-1).
-    #[inline(always)]
+    /// Sees to it that writers look at the record. Its thread calls this when it finds the alert set (REST-1).
     pub(super) fn stay_listed(&self) {
-        if self.bits.states.load(Relaxed) & self.drowsy != 0 {
-            self.wake();
+        let wake = |now: u64| (now & self.drowsy != 0).then_some(now & !self.drowsy | self.drowsy >> DROWSY_SHIFT);
+        if self.bits.states.fetch_update(AcqRel, Relaxed, wake).is_ok() {
+            atomic::fence(SeqCst);
         }
     }
 
-    #[cold]
-    #[inline(never)]
-    fn wake(&self) {
-        _ = self
-            .bits
-            .states
-            .fetch_update(AcqRel, Relaxed, |now| Some(now & !self.drowsy | self.drowsy >> DROWSY_SHIFT));
-        atomic::fence(SeqCst);
+    /// Has the record's thread, and whoever drops its pins, run full fences from now on (PIN-6).
+    pub(super) fn require_fences(&self) {
+        self.alert.store(1, Release);
+        for slot in self.slots.iter().filter(|slot| slot.duties.load(Relaxed) & FENCED == 0) {
+            slot.duties.fetch_or(FENCED, Relaxed);
+        }
     }
 
-    /// A lookup fills a slot before it leaves its table, so the table is looked at first.
+    /// Returns once the thread is not in a lookup of an index that `is_it` accepts.
+    pub(super) fn wait_until_out_of(&self, is_it: impl Fn(*mut ()) -> bool) {
+        while is_it(self.index.load(Acquire)) {
+            thread::yield_now();
+        }
+    }
+
+    /// A lookup fills a slot before it leaves its index, so that is looked at first.
     fn is_empty(&self) -> bool {
-        self.table.load(Acquire).is_null() && self.slots.iter().all(|slot| slot.node.load(Acquire).is_null())
+        self.index.load(Acquire).is_null() && self.slots.iter().all(|slot| slot.node.load(Acquire).is_null())
     }
 }

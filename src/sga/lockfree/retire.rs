@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::pins::WATCHED;
-use super::{Link, Pins, reader};
+use super::records::STRAGGLER;
+use super::{Link, Node, Pins, reader};
 use crate::error::FirstPanic;
 use crate::heap::{self, RecordLock, bookkeeping};
 use crate::pressure;
@@ -46,10 +47,12 @@ pub(crate) struct Retired {
 }
 
 impl Retired {
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
     }
 
+    #[inline]
     pub(crate) fn weight(&self) -> usize {
         self.weight
     }
@@ -85,6 +88,11 @@ impl Retired {
             Self { ends: node.next.get().map(|next| (next, last)), len: self.len - 1, weight: self.weight - weight };
         node.next.set(None);
         Some(Self { ends: Some((first, first)), len: 1, weight })
+    }
+
+    /// Shows `visit` each node.
+    pub(crate) fn each(&self, visit: impl FnMut(Link)) {
+        Self { ..*self }.drain().for_each(visit);
     }
 
     /// Takes out each node in turn.
@@ -127,6 +135,8 @@ impl Retired {
 pub(crate) struct Unreachable(Retired);
 
 impl Unreachable {
+    pub(crate) const EMPTY: Self = Self(Retired { ends: None, len: 0, weight: 0 });
+
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.0.len == 0
@@ -146,6 +156,14 @@ impl Unreachable {
     #[inline]
     pub(crate) fn pop_if(&mut self, wanted: impl FnOnce(usize) -> bool) -> Option<Self> {
         self.0.pop_if(wanted).map(Self)
+    }
+
+    /// Takes out the oldest node, if `wanted` accepts it. It is then the caller's.
+    #[inline(always)]
+    pub(crate) fn take_if(&mut self, wanted: impl FnOnce(&Node) -> bool) -> Option<Link> {
+        // SAFETY: the chain owns its nodes (RETIRE-1).
+        let (first, _) = self.0.ends.filter(|(first, _)| wanted(unsafe { first.node() }))?;
+        self.0.pop_if(|_| true).map(|_| first)
     }
 
     /// Drops and frees each entry: now, or later if this thread has a hold. If a `Drop` panics, the rest still go.
@@ -208,8 +226,10 @@ impl Stragglers {
             let mut newly_marked = false;
             let pins = Pins::collect(|slot, link| {
                 let straggler = link.filter(|link| self.homes.contains_key(link));
-                newly_marked |= straggler.is_some() && !slot.watched.load(Relaxed);
-                slot.watched.store(straggler.is_some(), Relaxed);
+                if straggler.is_some() != (slot.duties.load(Relaxed) & STRAGGLER != 0) {
+                    slot.duties.fetch_xor(STRAGGLER, Relaxed);
+                    newly_marked |= straggler.is_some();
+                }
                 self.in_slots.extend(straggler);
             });
             if !newly_marked {

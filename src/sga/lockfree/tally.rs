@@ -28,13 +28,17 @@ impl Tally {
         Self { own, shared: Default::default() }
     }
 
+    /// Returns how many of this kind the reader's stripe has counted.
     #[inline(always)]
-    pub(crate) fn count(&self, reader: &Reader, hit: bool) {
+    pub(crate) fn count(&self, reader: &Reader, hit: bool) -> u64 {
         let which = usize::from(!hit);
-        match self.own.get(reader.number()) {
-            Some(TallyStripe(counts)) => counts[which].store(counts[which].load(Relaxed) + 1, Relaxed),
-            None => _ = self.shared[reader.number() % SHARED].0[which].fetch_add(1, Relaxed),
-        }
+        let Some(TallyStripe(counts)) = self.own.get(reader.number()) else {
+            std::hint::cold_path();
+            return self.shared[reader.number() % SHARED].0[which].fetch_add(1, Relaxed) + 1;
+        };
+        let count = counts[which].load(Relaxed) + 1;
+        counts[which].store(count, Relaxed);
+        count
     }
 
     /// The hits and the misses.

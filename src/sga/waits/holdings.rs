@@ -59,6 +59,11 @@ pub(in crate::sga) fn loading<R>(load: Link, loader: impl FnOnce() -> R) -> R {
     loader()
 }
 
+/// Whether a loader is on this thread's stack.
+pub(in crate::sga) fn is_loading() -> bool {
+    !INNERMOST.with(Cell::get).is_null()
+}
+
 /// What the task that this thread is polling holds up when it waits.
 pub(in crate::sga) fn of_task() -> Vec<Resource> {
     // SAFETY: a frame is in the chain only while its call of `loading` runs, further up this stack.

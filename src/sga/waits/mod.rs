@@ -22,7 +22,7 @@ mod stance;
 pub(super) use graph::Declared;
 #[cfg(feature = "storage")]
 pub(super) use holdings::ThreadKey;
-pub(super) use holdings::{Resource, loading, of_task, of_thread};
+pub(super) use holdings::{Resource, is_loading, loading, of_task, of_thread};
 #[cfg(feature = "storage")]
 pub(super) use signal::Signal;
 #[cfg(feature = "storage")]

@@ -21,7 +21,7 @@ const LEAST_LEVEL: u8 = 1;
 const REVIEW: u64 = 256;
 /// A sample takes some 50 ns. One is affordable for each so many hits, misses, and nanoseconds.
 const HITS_PER_SAMPLE: u64 = 1024;
-const MISSES_PER_SAMPLE: u64 = 8;
+const MISSES_PER_SAMPLE: u64 = 32;
 const NANOSECONDS_PER_SAMPLE: u64 = 8000;
 
 /// Follows about a thousand of a cache's keys, in at most 33 KiB.
@@ -77,17 +77,20 @@ impl Sampler {
         }
     }
 
-    /// Notes a miss, and how long its load took if that was measured.
+    /// Notes a miss, and how long its load took if that was measured. It counts as `count` misses, so that a caller can
+    /// report several at once and others not at all.
     #[inline]
-    pub(crate) fn miss(&self, hash: u64, weight: usize, load_time: Option<Duration>) {
+    pub(crate) fn miss(&self, count: u64, hash: u64, weight: usize, load_time: Option<Duration>) {
         if !self.consumer.is_enabled() || cfg!(granule_loom) {
             return;
         }
         if let Some(time) = load_time {
             self.consumer.record_time(1, time);
         }
-        let misses = self.busy.misses.load(Relaxed) + 1;
-        self.busy.misses.store(misses, Relaxed);
+        let misses = if count == 0 { 0 } else { self.busy.misses.load(Relaxed) + count };
+        if count != 0 {
+            self.busy.misses.store(misses, Relaxed);
+        }
         let threshold = self.threshold.load(Relaxed);
         if hash < threshold || threshold == 0 || misses >= MISSES_PER_REPORT {
             self.sample(hash, weight);
