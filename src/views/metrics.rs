@@ -91,6 +91,7 @@ impl Report {
             series.add("granule_cache_hits_total", &labels, one.hits);
             series.add("granule_cache_misses_total", &labels, one.misses);
             series.add("granule_cache_evictions_total", &labels, one.evictions);
+            series.add("granule_cache_expirations_total", &labels, one.expirations);
         }
         #[cfg(feature = "storage")]
         for one in &self.buffers {

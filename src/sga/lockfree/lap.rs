@@ -24,7 +24,7 @@ impl Lap {
     }
 
     /// Withdraws a node from its readers, unless it is pinned. `pins` must have been collected under this hold of the
-    /// writer's lock (MARK-2).
+    /// writer's lock (HIT-2).
     #[inline]
     pub(crate) fn withdraw(&mut self, node: &Node, pins: &mut Pins) -> bool {
         let mark = node.mark.byte.load(Relaxed);
@@ -56,7 +56,7 @@ impl Lap {
     }
 }
 
-/// Turns new readers away. A fence then shows the pins of the earlier ones (MARK-3).
+/// Turns new readers away. A fence then shows the pins of the earlier ones (HIT-3).
 fn doom(node: &Node) {
     node.mark.byte.fetch_or(DOOMED, Relaxed);
 }

@@ -1,7 +1,7 @@
 //! The byte of a node in which readers count their hits, and by which a writer withdraws the node from them.
 //!
 //! A hit on a node that has had its fill of hits writes nothing. Any other changes the mark in one atomic step, so it cannot
-//! cross an eviction, which does the same. The MARK rules in `docs/protocols.md` state the protocol.
+//! cross an eviction, which does the same. The HIT rules in `docs/protocols.md` state the protocol.
 
 use crate::sync::atomic::AtomicU8;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -28,7 +28,7 @@ pub(crate) enum Welcome {
     Counted,
     /// The entry has no value yet.
     Early,
-    /// The reader must drop its pin, wait for the writer's lock, and look again (MARK-3).
+    /// The reader must drop its pin, wait for the writer's lock, and look again (HIT-3).
     Doomed,
 }
 
@@ -38,7 +38,7 @@ impl HitMark {
         Self { byte: AtomicU8::new(if timed { TIMED } else { 0 }) }
     }
 
-    /// Whether a reader that has pinned the node may use it without more ado (FLAG-3, MARK-2).
+    /// Whether a reader that has pinned the node may use it without more ado (FLAG-3, HIT-2).
     #[inline(always)]
     pub(crate) fn is_plain_hit(&self) -> bool {
         self.byte.load(Acquire) == READY | HITS
@@ -65,7 +65,7 @@ impl HitMark {
         self.byte.store(self.byte.load(Relaxed) | READY, Release);
     }
 
-    /// Counts the hit of a reader that has pinned the node (MARK-1).
+    /// Counts the hit of a reader that has pinned the node (HIT-1).
     #[inline]
     pub(crate) fn hit(&self) -> Welcome {
         let counts = |mark: u8| mark & (READY | DOOMED) == READY && mark & HITS != HITS;
