@@ -6,18 +6,25 @@ mod common;
 mod chunks;
 mod entries;
 mod eviction;
+mod expiry;
 #[cfg(target_os = "linux")]
 mod footprint;
 mod loading;
 mod model;
 mod pools;
 mod races;
+mod running;
+#[cfg(target_os = "linux")]
+mod weights;
+mod writing;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc::{Receiver, channel};
+use std::time::Duration;
 
-use granule::{Cache, Config, Granule, Instance};
+use granule::{Cache, Config, Granule, Instance, RemovalCause};
 
 #[global_allocator]
 static ALLOC: Granule = Granule::new();
@@ -49,6 +56,16 @@ fn request(cache: &Blobs, keys: impl IntoIterator<Item = usize>, len: usize) -> 
         assert_eq!(cache.get_or_insert_with(&key, load).unwrap()[0], key as u8 | 1);
     }
     misses
+}
+
+/// Only a hang should take this long.
+const PATIENCE: Duration = Duration::from_secs(100);
+
+/// A listener for removals, and what it has heard.
+fn listener<K: Clone + Send, V: Clone + Send>()
+-> (impl Fn(&K, &V, RemovalCause) + Send + Sync, Receiver<(K, V, RemovalCause)>) {
+    let (sender, heard) = channel();
+    (move |key: &K, value: &V, cause| _ = sender.send((key.clone(), value.clone(), cause)), heard)
 }
 
 /// Counts the values that it has made and that are not dropped yet.

@@ -1,7 +1,6 @@
 //! Evicting from one cache: by the clock to make room for new entries, and by pages where memory is to leave the pool.
 
 use super::after::After;
-use super::charges::LIMBO_BYTES;
 use super::flags::MEASURED;
 use super::member::Member;
 use super::pages::A_LOT;
@@ -123,8 +122,6 @@ impl<'a> ShardWriter<'a> {
             self.allow(before);
             return ahead;
         }
-        // The batches go by the weights, which these values exceed.
-        self.collect |= self.state.surcharge * self.state.limbo.len() >= LIMBO_BYTES;
         self.give_up(before).max(freed)
     }
 }

@@ -154,7 +154,8 @@ impl<'a> ShardWriter<'a> {
     #[inline(always)]
     fn close(&mut self, number: usize) {
         let (held, limbo) = (self.held(), &self.state.limbo);
-        let is_batch = self.collect || limbo.len() >= LIMBO_LEN || limbo.weight() >= LIMBO_BYTES;
+        let weight = limbo.weight() + limbo.len() * self.state.surcharge;
+        let is_batch = self.collect || limbo.len() >= LIMBO_LEN || weight >= LIMBO_BYTES;
         if is_batch || self.state.allowance.wrapping_sub(held) > 2 * step_ahead(held) {
             self.settle(number, is_batch);
         }
@@ -171,7 +172,8 @@ impl<'a> ShardWriter<'a> {
         if is_batch {
             let seldom = self.after.seldom();
             seldom.retired.append(std::mem::take(&mut self.state.limbo));
-            seldom.keeper = (!self.collect && (held >= PARKS_FROM || self.state.is_bare)).then_some(number);
+            seldom.keeper = (!self.collect && (held >= PARKS_FROM && self.state.surcharge == 0 || self.state.is_bare))
+                .then_some(number);
             seldom.collect |= self.collect;
         }
         if self.collect {

@@ -18,12 +18,11 @@ pub(super) struct Surcharge {
     /// The address of the entry that is being dropped to see what it frees, and the excess over its weight.
     trial: AtomicUsize,
     verdict: AtomicUsize,
-    /// The unexplained bytes: the least since the last correction, at the last look, and at the last trial.
+    /// The unexplained bytes: the least so far, at the last look, and at the last trial or the least since then.
     floor: AtomicIsize,
     last: AtomicIsize,
     tried_at: AtomicIsize,
-    /// The looks that have found them grown since they were at the floor.
-    rises: AtomicU32,
+    gradual: AtomicUsize,
     /// The rounds of trials in a row that have found nothing.
     failures: AtomicU32,
 }
@@ -31,8 +30,9 @@ pub(super) struct Surcharge {
 /// How the unexplained bytes have grown.
 pub(super) struct Growth {
     pub(super) bytes: usize,
+    /// The same, with only a part of each leap. What comes all at once does not come with the use of the cache.
+    pub(super) gradual: usize,
     pub(super) since_trial: usize,
-    pub(super) rises: u32,
     pub(super) failures: u32,
 }
 
@@ -49,20 +49,19 @@ impl Surcharge {
     }
 
     /// Counts growth from this level on.
-    pub(super) fn restart(&self, unexplained: isize) {
+    pub(super) fn start(&self, unexplained: isize) {
         [&self.floor, &self.last, &self.tried_at].into_iter().for_each(|level| level.store(unexplained, Relaxed));
-        self.rises.store(0, Relaxed);
     }
 
-    pub(super) fn look(&self, unexplained: isize) -> Growth {
-        if unexplained < self.floor.load(Relaxed) {
-            self.restart(unexplained);
-        } else if self.last.swap(unexplained, Relaxed) < unexplained {
-            self.rises.store(self.rises.load(Relaxed).saturating_add(1), Relaxed);
-        }
-        let above = |level: &AtomicIsize| unexplained.saturating_sub(level.load(Relaxed)).max(0) as usize;
-        let [rises, failures] = [&self.rises, &self.failures].map(|count| count.load(Relaxed));
-        Growth { bytes: above(&self.floor), since_trial: above(&self.tried_at), rises, failures }
+    /// Notes the unexplained bytes. Of their rise since the last look, `leap` at most counts as gradual.
+    pub(super) fn look(&self, unexplained: isize, leap: usize) -> Growth {
+        let above = |level: isize| unexplained.saturating_sub(level).max(0) as usize;
+        let [bytes, since_trial] =
+            [&self.floor, &self.tried_at].map(|least| above(least.fetch_min(unexplained, Relaxed)));
+        let rise = above(self.last.swap(unexplained, Relaxed)).min(leap);
+        let gradual = self.gradual.load(Relaxed).saturating_add(rise).min(bytes);
+        self.gradual.store(gradual, Relaxed);
+        Growth { bytes, gradual, since_trial, failures: self.failures.load(Relaxed) }
     }
 
     /// Names the entry whose drop is to be watched.

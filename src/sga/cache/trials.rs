@@ -22,11 +22,13 @@ const STEP_PART: usize = 16;
 const STEPS: [usize; 2] = [2 * MIB, 64 * MIB];
 /// Each round that finds nothing makes the next step longer by this part.
 const PATIENCE_PART: usize = 4;
-/// Growth that came in fewer pieces than this did not come with the use of the cache.
-const RISES_MIN: u32 = 4;
+/// Growth counts as gradual up to this part of the bound at a time.
+const LEAP_PART: usize = 4;
 /// A round drops one entry more than the round before it, up to this many and to [`TRIES_PART`] of the cache.
 const TRIES_MAX: usize = 16;
 const TRIES_PART: usize = 32;
+/// The most rounds that follow each other at once.
+const ROUNDS_MAX: usize = 16;
 /// An entry has owned more if it frees this part more than it counts for.
 const MARGIN_PART: usize = 8;
 
@@ -47,19 +49,31 @@ impl RawCache {
         if self.may_hide_memory {
             let unexplained = budget::unexplained();
             if occasion == Occasion::Eviction || !self.charges.surcharge.has_seen(unexplained) {
-                self.judge_growth(&self.charges.surcharge.look(unexplained), occasion);
+                self.judge_growth(unexplained, occasion);
             }
         }
     }
 
-    fn judge_growth(&self, growth: &Growth, occasion: Occasion) {
-        let step = (self.max_size().min(self.pool.budget()) / STEP_PART).clamp(STEPS[0], STEPS[1]);
-        let step = (0..growth.failures.min(32)).fold(step, |step, _| step.saturating_add(step / PATIENCE_PART));
-        let is_proven = self.charges.surcharge.each() != 0;
-        let is_tight = self.charges.granted().saturating_add(growth.bytes) > self.max_size()
-            || occasion == Occasion::Eviction
-            || is_proven;
-        if growth.since_trial < step || !is_tight || growth.rises < RISES_MIN && !is_proven {
+    fn bound(&self) -> usize {
+        self.max_size().min(self.pool.budget())
+    }
+
+    /// The least growth that is worth a trial.
+    fn least_growth(&self) -> usize {
+        (self.bound() / STEP_PART).clamp(STEPS[0], STEPS[1])
+    }
+
+    fn look(&self, unexplained: isize) -> Growth {
+        self.charges.surcharge.look(unexplained, (self.bound() / LEAP_PART).max(STEPS[0] / LEAP_PART))
+    }
+
+    fn judge_growth(&self, unexplained: isize, occasion: Occasion) {
+        let (growth, least) = (self.look(unexplained), self.least_growth());
+        let step = (0..growth.failures.min(32)).fold(least, |step, _| step.saturating_add(step / PATIENCE_PART));
+        let is_tight =
+            self.charges.granted().saturating_add(growth.gradual) > self.max_size() || occasion == Occasion::Eviction;
+        let is_suspect = self.charges.surcharge.each() != 0 || is_tight && growth.gradual >= least;
+        if growth.since_trial < step || !is_suspect {
             return;
         }
         if occasion != Occasion::Hit && !Hold::any() {
@@ -70,14 +84,14 @@ impl RawCache {
             pressure::schedule(Instant::now(), move || {
                 if let Some(cache) = cache.upgrade() {
                     cache.trial_is_due.store(false, Relaxed);
-                    cache.judge_growth(&cache.charges.surcharge.look(budget::unexplained()), Occasion::Eviction);
+                    cache.check_weights(Occasion::Eviction);
                 }
             });
         }
     }
 
     #[cold]
-    fn hold_trials(&self, growth: &Growth) {
+    fn hold_trials(&self, mut growth: Growth) {
         struct Turn<'a>(&'a RawCache);
         impl Drop for Turn<'_> {
             fn drop(&mut self) {
@@ -88,16 +102,24 @@ impl RawCache {
             return;
         }
         let (_turn, surcharge) = (Turn(self), &self.charges.surcharge);
-        let (entries, each, failures) = (self.sum(|writer| writer.state.measured), surcharge.each(), growth.failures);
-        let tries = (failures as usize + 1).min(entries.div_ceil(TRIES_PART)).min(TRIES_MAX);
-        let found = (0..tries as u32).find_map(|turn| self.try_one(failures.wrapping_add(turn), each));
-        // The other entries may hide less than this one, and cannot hide more than the heap has grown by.
-        surcharge.conclude(found.map(|excess| excess.min(each + growth.bytes / entries.max(1))));
-        if found.is_some() {
+        for _ in 0..ROUNDS_MAX {
+            let (entries, each) = (self.sum(|writer| writer.state.measured), surcharge.each());
+            let tries = growth.failures as usize + if each == 0 { 1 } else { 2 };
+            let turns = 0..tries.min(entries.div_ceil(TRIES_PART)).min(TRIES_MAX) as u32;
+            let found = turns.filter_map(|turn| self.try_one(growth.failures.wrapping_add(turn), each)).max();
+            // The other entries may hide less than this one, and cannot hide more than the heap has grown by.
+            surcharge.conclude(found.map(|excess| excess.min(each + growth.bytes / entries.max(1))));
+            if found.is_none() {
+                return;
+            }
             (0..self.shards.len()).for_each(|shard| _ = self.write(shard, |writer| writer.take_surcharge()));
             self.fit(0, 0);
             self.collect();
-            surcharge.restart(budget::unexplained_now());
+            // They may also hide more, and then some growth is still unexplained.
+            growth = self.look(budget::unexplained_now());
+            if growth.bytes < self.least_growth() {
+                return;
+            }
         }
     }
 
