@@ -2,9 +2,10 @@
 
 use std::alloc::Layout;
 
-use super::class::block_size;
+use super::class::Class;
 use super::local::{Local, local};
 use super::scope::outside;
+use crate::reservoir::SLICE;
 
 /// Whether the program's plain allocations come here.
 pub(crate) fn is_global() -> bool {
@@ -50,7 +51,8 @@ impl Local {
     #[inline]
     pub(super) fn note_freed(&self, layout: Layout, sign: isize) {
         if let Some(freed) = self.freed.get() {
-            self.freed.set(Some(freed.saturating_add(sign * block_size(layout.size()) as isize)));
+            let bytes = Class::of(layout).map_or(layout.size().next_multiple_of(SLICE), Class::size);
+            self.freed.set(Some(freed.saturating_add(sign.saturating_mul(bytes as isize))));
         }
     }
 }

@@ -20,7 +20,7 @@ pub(crate) use huge::can_map;
 pub(crate) use huge_list::Huge;
 pub(crate) use locking::{forget_lock, lock_memory, lock_warning, lock_was_lost};
 pub(crate) use region::{Extent, Mark, REGION, SLICE, growth_order, label_of};
-pub(crate) use release::{hold_for_fork, make_room, release_all, tick, unmap_free_memory};
+pub(crate) use release::{hold_for_fork, limit_dirty, make_room, release_all, tick, unmap_free_memory};
 pub(crate) use state::{
     Claimed, InUse, Search, allow_huge_pages, claim, dirty, free, held, is_at_peak, resize, survey, usage,
 };

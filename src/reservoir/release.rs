@@ -103,6 +103,13 @@ pub(crate) fn make_room() {
     }
 }
 
+/// If more than `most` is dirty, returns all but half of `most`.
+pub(crate) fn limit_dirty(most: usize) {
+    if dirty() > most.max(os::HUGE_PAGE + STEP) {
+        release(dirty().saturating_sub((most / 2).max(os::HUGE_PAGE)), false);
+    }
+}
+
 /// Returns about `bytes`, from the top of the heap down: first fit reuses the bottom.
 fn release(mut bytes: usize, only_aged: bool) {
     let _releasing = RELEASING.lock();

@@ -276,6 +276,7 @@ fn a_panic_in_any_callback_blocks_no_key_and_leaves_nothing_stale() {
             FUSE.set(None);
             if let Err(panic) = outcome {
                 panicked.insert(*panic.downcast::<Callback>().unwrap_or_else(|other| resume_unwind(other)));
+                assert!(chains.cache.used() <= 48 * KIB);
                 call();
             }
             let (stats, heard) = (chains.cache.stats(), heard.lock().unwrap());

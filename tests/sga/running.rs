@@ -140,3 +140,60 @@ fn a_nested_load_never_waits_and_dead_loads_stop_counting() {
     request(&cache, 20..40, VALUE);
     assert!(starts_at_once(12) && cache.len() == 7, "{cache:?}");
 }
+
+#[test]
+fn a_load_that_waits_for_room_starts_when_a_loader_waits_for_it() {
+    let (cache, outer) = (full_cache(), blobs(&tenant(), MIB));
+    (0..6).for_each(|key| forget_a_load(&cache, key));
+    let value = || async { Ok::<_, Error>(vec![1; VALUE]) };
+    let (context, mut queued) =
+        (&mut Context::from_waker(Waker::noop()), Box::pin(cache.get_or_load_async(&10, value())));
+    let mut nested =
+        Box::pin(outer.get_or_load_async(&0, async { cache.get_or_load_async(&10, value()).await.map(|_| vec![1]) }));
+    assert!(queued.as_mut().poll(context).is_pending() && nested.as_mut().poll(context).is_pending());
+    assert!(queued.as_mut().poll(context).is_ready() && nested.as_mut().poll(context).is_ready());
+}
+
+#[test]
+fn a_listener_on_the_background_thread_does_not_wait_for_a_dead_load_for_good() {
+    Process::new().run(|| {
+        let (cache, (sender, loaded)) = (blobs(&tenant(), MIB), std::sync::mpsc::channel());
+        forget_a_load(&cache, 1);
+        cache.invalidate(&1);
+        let listener = move |_: &u8, _: &u8, _| _ = sender.send(request(&cache, [1], 10));
+        let timed = tenant().cache("").time_to_live(Duration::from_millis(50)).on_removal(listener).open().unwrap();
+        timed.insert(0, 0).unwrap();
+        assert_eq!(loaded.recv_timeout(PATIENCE), Ok(1));
+    });
+}
+
+#[test]
+fn loads_that_fail_leave_nothing_behind() {
+    let (memory, tail) = (tenant(), "k".repeat(KIB));
+    let (texts, numbers) = (memory.cache("").max_size(16 * MIB).open().unwrap(), memory.cache("").open().unwrap());
+    (0..12_000).for_each(|key| texts.insert(key.to_string(), tail.clone()).unwrap());
+    let before = memory.used();
+    for key in 0..100_000 {
+        assert!(texts.get_or_load(&format!("{key}{tail}"), || Err(())).is_err());
+        assert!(numbers.get_or_load(&key, || Err::<u64, _>(())).is_err());
+    }
+    // Each of up to 32 shards may have a batch of keys that wait to be dropped.
+    assert!(memory.used() < before + 24 * MIB);
+}
+
+#[test]
+fn a_load_that_is_too_large_takes_no_room_from_what_is_stored_meanwhile() {
+    let cache = blobs(&tenant(), MIB);
+    request(&cache, 0..100, KIB);
+    thread::scope(|scope| {
+        let huge = || Ok::<_, ()>(granule::CacheEntry::new(vec![1]).weight(2 * MIB));
+        let cache = &cache;
+        let loader =
+            scope.spawn(move || (0..20_000).for_each(|_| assert!(cache.get_or_load_entry(&100, huge).is_err())));
+        while !loader.is_finished() {
+            cache.insert(200, vec![1; 50 * KIB]).unwrap();
+            cache.invalidate(&200);
+        }
+    });
+    assert_eq!(cache.len(), 100);
+}

@@ -63,6 +63,15 @@ fn values_from_elsewhere_may_change_their_size() {
 }
 
 #[test]
+fn a_few_large_values_from_elsewhere_among_small_ones_stay_within_the_bound() {
+    bounded("rare", |cache| {
+        let mut rng = Rng::new(4);
+        (0..60_000).for_each(|key| _ = fetch(cache, key, if rng.below(100) == 0 { 512 * KIB } else { KIB }));
+        assert!(cache.len() > 1500, "{cache:?}");
+    });
+}
+
+#[test]
 fn regexes_that_grow_as_they_are_used_stay_within_the_bound() {
     bounded("regexes", |cache| {
         let mut rng = Rng::new(3);

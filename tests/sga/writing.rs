@@ -127,3 +127,51 @@ fn a_pinned_entry_is_not_evicted_whatever_hits_it_has_had() {
         }
     });
 }
+
+#[test]
+fn an_update_of_a_large_entry_needs_no_room_for_the_old_value() {
+    let cache: Cache<u32, Vec<u8>> = tenant().cache("").max_size(MIB).open().unwrap();
+    (0..100).for_each(|key| cache.insert(key, vec![1; if key == 0 { 600 * KIB } else { KIB }]).unwrap());
+    assert_eq!(cache.update(&0, |old| old.cloned()).unwrap().unwrap().len(), 600 * KIB);
+    assert_eq!(cache.len(), 100);
+}
+
+#[test]
+fn an_update_takes_the_place_of_a_load_and_does_not_wait_for_it() {
+    let cache: Cache<u32, u32> = tenant().cache("").open().unwrap();
+    let load = || *cache.update(&1, |old| Some(old.map_or(7, |_| 8))).unwrap().unwrap() + 100;
+    assert_eq!((*cache.get_or_insert_with(&1, load).unwrap(), *cache.get(&1).unwrap()), (107, 7));
+}
+
+#[test]
+fn a_value_that_is_built_from_entries_during_their_removal_is_removed_too() {
+    let cache: Cache<u32, u32> = tenant().cache("").open().unwrap();
+    let derive = || (*cache.get(&0).unwrap(), cache.retain(|key, _| *key != 0)).0;
+    let writes: [&dyn Fn(); 2] =
+        [&|| cache.insert_with(&1, derive).unwrap(), &|| _ = cache.update(&1, |_| Some(derive()))];
+    for write in writes {
+        cache.insert(0, 7).unwrap();
+        write();
+        assert!(cache.is_empty());
+    }
+    cache.update(&1, |_| Some((cache.retain(|_, _| true), 7).1)).unwrap();
+    assert_eq!(cache.len(), 1);
+}
+
+#[test]
+fn a_walk_follows_keys_that_share_a_hash_and_are_replaced() {
+    #[derive(Clone, PartialEq, Eq)]
+    struct Colliding(u32);
+    impl Hash for Colliding {
+        fn hash<H: std::hash::Hasher>(&self, _: &mut H) {}
+    }
+    let cache: Cache<Colliding, u32> = tenant().cache("").open().unwrap();
+    let write_all = |value| (0..20).for_each(|key| cache.insert(Colliding(key), value).unwrap());
+    write_all(0);
+    let mut met = Vec::from_iter(cache.iter().map(|item| (write_all(1), item.key().0).1));
+    met.sort_unstable();
+    assert!(met.into_iter().eq(0..20));
+    // It ends although each call gives the key a new value.
+    cache.retain(|key, _| cache.insert(key.clone(), 2).is_err());
+    assert!(cache.is_empty());
+}

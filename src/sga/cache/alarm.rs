@@ -21,15 +21,13 @@ impl Alarm {
         self.clone().into()
     }
 
-    /// Sleeps until the alarm has been rung since the last sleep, or for about `most`.
-    pub(super) fn sleep(&self, most: Option<Duration>) {
+    /// Sleeps for about `most`, and returns whether the alarm has been rung since the last sleep and so has ended this one.
+    pub(super) fn sleep(&self, most: Duration) -> bool {
         let (mut rung, mut is_over) = (self.rung.lock(), false);
-        while !std::mem::take(&mut *rung) && !is_over {
-            (rung, is_over) = match most {
-                Some(most) => self.bell.wait_for(rung, most),
-                None => (self.bell.wait(rung), false),
-            };
+        while !*rung && !is_over {
+            (rung, is_over) = self.bell.wait_for(rung, most);
         }
+        std::mem::take(&mut *rung)
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
+use crate::sga::lockfree::Link;
 use crate::sync::Lock;
 use crate::units::KIB;
 
@@ -25,11 +26,14 @@ pub(super) struct Bookings {
     /// What may be booked without evicting ahead, and what is booked beyond that and so counts as granted.
     pub(super) free: usize,
     pub(super) reserved: usize,
+    /// What the cache was charged beyond its grant when nothing was booked.
+    pub(super) ungranted: usize,
     /// The number of stalls. A booking from before the last one no longer counts.
     pub(super) stalls: u64,
     /// The number of starts and ends.
     pub(super) events: u64,
-    pub(super) waiting: BTreeMap<u64, Waker>,
+    /// The loads that wait, by ticket.
+    pub(super) waiting: BTreeMap<u64, (Link, Waker)>,
     pub(super) tickets: u64,
     /// Whether an errand will wake those who wait.
     pub(super) watched: bool,

@@ -77,7 +77,7 @@ impl CacheCharges {
                 sampler: size.sampler(name, &owner),
                 name: name.into(),
                 owner,
-                surcharge: Surcharge::default(),
+                surcharge: Surcharge::new(),
                 pool: pool.clone(),
                 sums,
             })

@@ -15,12 +15,15 @@ use super::shard::ShardWriter;
 use super::shed::Marked;
 use crate::budget::{self, alert};
 use crate::heap::{self, bookkeeping};
+use crate::reservoir;
 use crate::sga::lockfree::Node;
 
 /// A cache takes its census each time that it has evicted this part of its maximum.
 const LOOK_PART: usize = 16;
 /// This part of the maximum may be vacant. A cache that has more evicts enough to free half of it.
 const VACANT_PART: usize = 8;
+/// This part of the maximum may be free memory that is still resident.
+const GAPS_PART: usize = 12;
 /// A band is *thinned* if this part of it is vacant, and more than chance explains. By chance, a count of `n` entries
 /// swings by up to [`SWING`] times the square root of `n`.
 const THINNED_PART: usize = 8;
@@ -38,6 +41,10 @@ impl RawCache {
 
     #[cold]
     fn follow_drift(&self, max_size: usize) {
+        // Large values of mixed sizes leave gaps, which the heap would keep resident. They are the cache's if it is most of that.
+        if (max_size / 2..2 * max_size.min(usize::MAX / 2)).contains(&budget::process().total()) {
+            reservoir::limit_dirty(max_size / GAPS_PART);
+        }
         let mut present = [0; BANDS];
         self.sum(|writer| {
             present.iter_mut().zip(writer.census()).for_each(|(sum, weight)| *sum += weight);

@@ -10,7 +10,8 @@ use super::shard::ShardWriter;
 use super::stats::CacheStats;
 use super::trials::Occasion;
 use crate::budget::alert;
-use crate::heap::{self};
+use crate::error::FirstPanic;
+use crate::heap;
 use crate::sga::lockfree::{Lap, Link, List, Node, Pins, Verdict};
 use crate::sync::atomic::Ordering::Relaxed;
 
@@ -48,7 +49,7 @@ impl RawCache {
 
     /// Evicts for as long as `lacking`, which is told what has been freed, is not 0.
     fn evict_while(&self, near: usize, lacking: impl Fn(usize) -> usize) -> usize {
-        let (mut freed, mut spent) = (0, 0u64);
+        let (mut freed, mut spent, mut panic) = (0, 0u64, FirstPanic::default());
         while let bytes @ 1.. = lacking(freed) {
             // Hashes spread evenly, so the shards stay level in entries, whatever those weigh.
             let len = |shard: usize| self.shards[shard].index.len();
@@ -56,10 +57,13 @@ impl RawCache {
             let Some(shard) = (0..self.shards.len()).filter(|shard| spent >> shard & 1 == 0).max_by_key(rank) else {
                 break;
             };
-            let (evicted, _) = self.write(shard, |writer| writer.evict(bytes));
+            let mut after = After::default();
+            let evicted = self.locked(shard, &mut after, |writer| writer.evict(bytes));
+            panic.run(|| _ = self.finish(&mut after));
             spent |= u64::from(evicted == 0) << shard;
             freed += evicted;
         }
+        panic.finish();
         freed
     }
 

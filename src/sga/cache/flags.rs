@@ -16,5 +16,3 @@ pub(super) const AWAITED: u8 = 16;
 pub(super) const DEPENDS: u8 = 32;
 /// The two bits from this one up say why an entry was removed.
 pub(super) const CAUSE_SHIFT: u32 = 6;
-/// The index had no room for the load. Such a node never becomes an entry, and so needs no cause.
-pub(super) const UNPLACED: u8 = 1 << CAUSE_SHIFT;

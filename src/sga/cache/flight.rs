@@ -7,7 +7,7 @@ use std::mem::ManuallyDrop;
 use std::time::Duration;
 
 use super::after::After;
-use super::flags::{DETACHED, FILLED, STALE, UNPLACED};
+use super::flags::{DETACHED, FILLED, STALE};
 use super::home::Draft;
 use super::matching::{Comparison, IsKey};
 use super::publish::Terms;
@@ -31,15 +31,6 @@ pub(super) enum LoadTurn<'a> {
     Won(Flight<'a>),
 }
 
-/// What has become of a load's value.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Landing {
-    Cached,
-    /// Something that it was built from has been invalidated or replaced meanwhile.
-    Spoilt,
-    NoRoom,
-}
-
 /// The right and the duty to load a key. Dropping it lets a waiter take over.
 pub(super) struct Flight<'a> {
     raw: &'a RawCache,
@@ -47,8 +38,8 @@ pub(super) struct Flight<'a> {
     hash: u64,
     /// The invalidations of objects before the load began.
     epoch: u64,
-    /// The purges that had ended by then, unless a purge is to spoil the load only by meeting it.
-    pub(super) purges: Option<usize>,
+    /// The purges that had ended by then.
+    purges: usize,
     /// When the load began, and how many loads its time stands for. That is 0 if it is not timed.
     timing: (Nanos, u64),
 }
@@ -61,7 +52,7 @@ impl RawCache {
     /// `write_key` must write the key of an entry of this cache, and do nothing else.
     #[inline(always)]
     pub(super) unsafe fn claim_spare(&self, hash: u64, write_key: impl FnOnce(Link)) -> Option<Flight<'_>> {
-        let (epoch, purges, timed) = (self.pool.objects.epoch(), Some(self.purges.ended()), self.lifetime.is_set());
+        let (epoch, purges, timed) = (self.pool.objects.epoch(), self.purges.ended(), self.lifetime.is_set());
         // SAFETY: the block is of the kind that the load needs, and ours until it is in the index.
         let (link, scale) = self.shard(hash).write_lightly(
             &self.charges,
@@ -82,7 +73,7 @@ impl RawCache {
     #[inline(always)]
     pub(in crate::sga) fn claim(&self, draft: Draft<'_>, hash: u64, is_key: IsKey<'_>) -> LoadTurn<'_> {
         let (shard, link, reader) = (self.shard_number(hash), draft.link, Reader::current());
-        let (epoch, purges) = (self.pool.objects.epoch(), Some(self.purges.ended()));
+        let (epoch, purges) = (self.pool.objects.epoch(), self.purges.ended());
         let (mut key, mut after) = (Comparison::new(hash, is_key), After::default());
         let outcome = self.until_compared(
             shard,
@@ -122,6 +113,8 @@ impl RawCache {
             }
             Err((pin, is_entry)) => {
                 settle(key);
+                // If the key's `Drop` panicked after the result is made, that would be leaked.
+                drop(draft);
                 match is_entry {
                     true => LoadTurn::Hit(pin),
                     false => LoadTurn::Busy(bookkeeping(|| Box::new(Wait::new(self, shard, pin)))),
@@ -163,69 +156,65 @@ impl Flight<'_> {
         let old = std::mem::replace(&mut self.link, new);
         // SAFETY: both nodes are this flight's, and the old one is in the index unless it is detached.
         self.raw.locked(self.raw.shard_number(self.hash), &mut after, |writer| unsafe {
-            let flags = old.node().flags.load(Relaxed) & (STALE | DETACHED | UNPLACED);
+            let flags = old.node().flags.load(Relaxed) & (STALE | DETACHED);
             writer.flag(new.node(), flags);
             if flags & DETACHED == 0 {
                 writer.index.replace(old, new);
             }
             writer.conclude(old.node(), DETACHED);
-            writer.state.limbo.push(old);
+            writer.discard(old);
         });
         after
     }
 
-    /// Ends the load. The pin is good whatever has become of the value.
+    /// Ends the load. The entry is cached unless it was spoilt or finds no room; the pin is good either way.
     ///
     /// # Safety
     /// The value must have been written. The node must have room for times exactly if `terms` has an expiry.
     #[inline(always)]
-    pub(in crate::sga) unsafe fn land(
-        self,
-        terms: &Terms<'_>,
-        booking: Option<Booking<'_>>,
-    ) -> Result<(Pin, Landing), Error> {
+    pub(in crate::sga) unsafe fn land(self, terms: &Terms<'_>, booking: Option<Booking<'_>>) -> Result<Pin, Error> {
         let Self { raw, link, hash, epoch, purges, .. } = self;
         let (reader, time, shard) = (Reader::current(), self.time(), raw.shard_number(hash));
         std::mem::forget(self);
         // SAFETY: the caller's promise.
         let weight = unsafe { raw.apply(link, terms) };
-        let (verdict, mut records) = (raw.check_weight(weight), raw.records_for(terms));
-        let mut after = After::UNDROPPED;
+        if let Err(error) = raw.check_weight(weight) {
+            raw.charges.sampler.miss(1, hash, weight, time.map(|(time, _)| time));
+            // SAFETY: the node is this flight's, and has its value.
+            unsafe { raw.abandon(link, hash, FILLED, time) };
+            return Err(error);
+        }
+        let (mut records, mut after) = (raw.records_for(terms), After::UNDROPPED);
         // SAFETY: the node is this flight's, and in the index unless it is detached.
-        let (pin, is_fresh, misses) = raw.locked(
+        let (pin, misses) = raw.locked(
             shard,
             &mut after,
             #[inline(always)]
             |writer| unsafe {
                 let (node, pin) = (link.node(), Pin::new(&reader, link));
                 writer.count_load(time);
-                let is_fresh = verdict.is_ok()
-                    && records.as_ref().is_none_or(|all| all.unchanged(terms.objects, epoch))
-                    && purges.is_none_or(|ended| raw.purges.are_only(ended))
-                    && node.flags.load(Relaxed) & (STALE | DETACHED) == 0;
-                if is_fresh {
+                if records.as_ref().is_none_or(|all| all.unchanged(terms.objects, epoch))
+                    && raw.purges.are_only(purges)
+                    && node.flags.load(Relaxed) & (STALE | DETACHED) == 0
+                {
                     raw.enter(writer, (link, List::None), terms, records.as_deref_mut());
                     writer.conclude(node, FILLED);
                 } else {
                     writer.abandon(link, FILLED);
-                    writer.collect = true;
+                    // The value counts against the cache for as long as it is pinned.
+                    writer.needs_room();
                 }
-                (pin, is_fresh, writer.state.timer.count_miss())
+                (pin, writer.state.timer.count_miss())
             },
         );
-        // The entry takes over the room that was kept for its load.
         drop(records);
+        // The entry takes over the room that was kept for its load.
         drop(booking);
-        let (grew, surcharge) = (raw.finish(&mut after), raw.charges.surcharge.each());
-        raw.charges.sampler.miss(misses, hash, weight.saturating_add(surcharge), time.map(|(time, _)| time));
-        verdict?;
-        raw.throttle.note(weight + surcharge);
-        let landing = match is_fresh {
-            true if raw.settle_in(shard, &pin, grew) => Landing::Cached,
-            false if pin.node().flags.load(Relaxed) & UNPLACED == 0 => Landing::Spoilt,
-            _ => Landing::NoRoom,
-        };
-        Ok((pin, landing))
+        let weight = weight + raw.charges.surcharge.each();
+        raw.charges.sampler.miss(misses, hash, weight, time.map(|(time, _)| time));
+        raw.throttle.note(weight);
+        raw.settle_in(shard, &pin, &mut after);
+        Ok(pin)
     }
 
     #[inline(always)]
@@ -239,20 +228,24 @@ impl Drop for Flight<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: the node is this flight's.
-        unsafe { self.raw.abandon(self.link, self.hash, self.time()) };
+        unsafe { self.raw.abandon(self.link, self.hash, 0, self.time()) };
     }
 }
 
 impl RawCache {
     /// # Safety
-    /// The caller must give up a load of this cache that has no value.
+    /// The caller must give up a load of this cache. `flags` must be `FILLED` if it has a value, and else 0.
     #[cold]
     #[inline(never)]
-    unsafe fn abandon(&self, link: Link, hash: u64, time: Option<(Duration, u64)>) {
+    unsafe fn abandon(&self, link: Link, hash: u64, flags: u8, time: Option<(Duration, u64)>) {
         self.write(self.shard_number(hash), |writer| {
             writer.count_load(time);
             // SAFETY: the caller's promise.
-            unsafe { writer.abandon(link, 0) }
+            unsafe {
+                // A waiter's pin may keep it for a moment, and must not make the cache evict for it.
+                link.node().set_weight(self.bare_weight);
+                writer.abandon(link, flags);
+            }
         });
     }
 }
@@ -267,7 +260,7 @@ impl ShardWriter<'_> {
         // SAFETY: the caller's promise, and this is the writer.
         unsafe {
             if !self.index.insert(link, &self.charges.owner) {
-                self.flag(link.node(), DETACHED | UNPLACED);
+                self.flag(link.node(), DETACHED);
             }
         }
     }
@@ -309,7 +302,8 @@ impl ShardWriter<'_> {
                 self.index.remove(link);
             }
             self.conclude(link.node(), flags | DETACHED);
-            self.state.limbo.push(link);
+            self.discard(link);
+            self.collect |= flags & FILLED != 0;
         }
     }
 }

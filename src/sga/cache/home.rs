@@ -102,13 +102,13 @@ impl Dispose for EntryHome {
         if flags & DEPENDS != 0 {
             self.pool.objects.forget(link);
         }
-        if flags & MEASURED == 0 || !charges.surcharge.wants(address, node.hash(), || charges.entries()) {
+        if flags & MEASURED == 0 || !charges.surcharge.wants(address, node.hash()) {
             // SAFETY: as above.
             return unsafe { self.drop_and_free(link, flags) };
         }
         // SAFETY: as above.
         let freed = heap::freed_by(|| unsafe { self.drop_and_free(link, flags) });
-        charges.surcharge.note(address, (freed.max(0) as usize).saturating_sub(weight), charges.entries());
+        charges.surcharge.note(address, (weight, freed.max(0) as usize), charges.entries());
     }
 
     fn straggling(&self, change: isize) {

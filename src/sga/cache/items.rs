@@ -42,7 +42,7 @@ impl<K: fmt::Debug, V: fmt::Debug> fmt::Debug for CacheItem<'_, K, V> {
     }
 }
 
-impl<K, V> Cache<K, V> {
+impl<K: Eq, V> Cache<K, V> {
     /// Goes through the entries, in no set order. It makes no hits, and holds no lock between its steps, so you and other
     /// threads may use the cache meanwhile.
     ///
@@ -59,8 +59,10 @@ impl<K, V> Cache<K, V> {
     /// # Ok(()) }
     /// ```
     pub fn iter(&self) -> impl Iterator<Item = CacheItem<'_, K, V>> {
+        // SAFETY: the cache has entries of this type.
+        let walk = unsafe { Walk::new(&self.raw, TypedEntry::<K, V>::same_key, false) };
         // SAFETY: a walk gives pinned entries of this cache, with their values (FLAG-3).
-        Walk::new(&self.raw, false).map(|pin| unsafe {
+        walk.map(|pin| unsafe {
             CacheItem { key: TypedEntry::<K, V>::key(pin.link()).into(), value: self.pinned(pin) }
         })
     }
@@ -68,7 +70,8 @@ impl<K, V> Cache<K, V> {
     /// Invalidates each entry for which `keeps` returns false. It goes through the entries as [`iter`](Self::iter) does.
     ///
     /// No lookup that starts after this has returned sees such an entry, or one that a loader has built from it. For that,
-    /// the values of loads that run at the same time as this call are not cached.
+    /// the values of loads that run at the same time as this call are not cached. If a key gets a new value each time that
+    /// `keeps` has refused one, the ninth is removed unasked.
     ///
     /// ```
     /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
@@ -83,7 +86,9 @@ impl<K, V> Cache<K, V> {
     #[doc(alias = "invalidate_entries_if")]
     pub fn retain(&self, mut keeps: impl FnMut(&K, &V) -> bool) {
         // SAFETY: as in `iter`.
-        self.raw
-            .retain(|link| unsafe { keeps(TypedEntry::<K, V>::key(link), TypedEntry::<K, V>::value(link).as_ref()) });
+        unsafe {
+            let keeps = |link| keeps(TypedEntry::<K, V>::key(link), TypedEntry::<K, V>::value(link).as_ref());
+            self.raw.retain(TypedEntry::<K, V>::same_key, keeps);
+        }
     }
 }

@@ -144,10 +144,12 @@ impl RawCache {
             writer.unmeasure(link.node());
             writer.enlist(link, list);
         };
-        let (found, grew) = self.with_entry(hash, is_key, reweigh);
+        let (mut panic, mut found, mut grew) = (FirstPanic::default(), None, true);
+        panic.run(|| (found, grew) = self.with_entry(hash, is_key, reweigh));
         if grew {
-            self.fit(self.shard_number(hash), weight);
+            panic.run(|| _ = self.fit(self.shard_number(hash), weight));
         }
+        panic.finish();
         Ok(found.is_some())
     }
 }

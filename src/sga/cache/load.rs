@@ -7,7 +7,7 @@ use std::mem::needs_drop;
 use std::pin::pin;
 use std::task::Poll;
 
-use super::flight::{Flight, Landing, LoadTurn};
+use super::flight::{Flight, LoadTurn};
 use super::publish::Terms;
 use super::throttle::{self, Booking};
 use super::trials::Occasion;
@@ -145,7 +145,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
                     LoadTurn::Won(flight) => (flight, 0),
                 },
             };
-            let mut booking = if needs_drop::<(K, V)>() { self.raw.booking() } else { None };
+            let mut booking = if needs_drop::<(K, V)>() { self.raw.booking(flight.link()) } else { None };
             if let Some(booking) = &mut booking {
                 let is_nested = throttle::is_nested();
                 flight.run(|| booking.block(is_nested));
@@ -154,7 +154,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
             let loaded = flight.run(|| work.run(load));
             let bytes = scope.leave() + block;
             let entry = loaded.map_err(LoadError::Loader)?;
-            return Ok(self.land(flight, key, entry, (&work, bytes), booking)?.0);
+            return Ok(self.land(flight, key, entry, (&work, bytes), booking)?);
         }
     }
 
@@ -224,7 +224,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
                 LoadTurn::Won(flight) => break (flight, bytes),
             }
         };
-        let mut booking = self.raw.booking();
+        let mut booking = self.raw.booking(flight.link());
         if let Some(booking) = &mut booking {
             poll_fn(|context| {
                 let is_nested = throttle::is_nested();
@@ -243,7 +243,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
             }
         });
         let entry = measured.await?.map_err(LoadError::Loader)?;
-        Ok(self.land(flight, key, entry, (&work, bytes), booking)?.0)
+        Ok(self.land(flight, key, entry, (&work, bytes), booking)?)
     }
 
     /// Also returns the bytes of the entry's block, which no measurement has seen.
@@ -256,7 +256,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     }
 
     #[inline]
-    pub(super) fn claim<Q>(&self, hash: u64, key: &Q) -> Result<LoadTurn<'_>, Error>
+    fn claim<Q>(&self, hash: u64, key: &Q) -> Result<LoadTurn<'_>, Error>
     where
         K: Borrow<Q>,
         Q: Eq + ToOwned<Owned = K> + ?Sized,
@@ -271,14 +271,14 @@ impl<K: Hash + Eq, V> Cache<K, V> {
 
     /// Ends a load from [`Cache::claim`] that has left `bytes` allocated on the threads that polled it.
     #[inline(always)]
-    pub(super) fn land<Q: ToOwned<Owned = K> + ?Sized>(
+    fn land<Q: ToOwned<Owned = K> + ?Sized>(
         &self,
         mut flight: Flight<'_>,
         key: &Q,
         mut entry: CacheEntry<V>,
         (work, bytes): (&Load<'_>, isize),
         booking: Option<Booking<'_>>,
-    ) -> Result<(Pinned<'_, V>, Landing), Error> {
+    ) -> Result<Pinned<'_, V>, Error> {
         if let Err(error) = work.check() {
             // The value's `Drop` may ask for the key.
             drop(flight);
@@ -300,7 +300,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
             TypedEntry::<K, V>::value(flight.link()).write(entry.value);
             let expiry = entry.lifetime.starting_now(&self.raw.lifetime);
             let landed = flight.land(&Terms { weight, is_measured, objects: &entry.objects, expiry }, booking);
-            landed.map(|(pin, landing)| (self.pinned(pin), landing))
+            landed.map(|pin| self.pinned(pin))
         }
     }
 

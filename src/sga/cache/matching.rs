@@ -35,7 +35,7 @@ impl<'a> Comparison<'a> {
 
     #[inline]
     fn may_match(hash: u64, unequal: &Unequal, link: Link, node: &Node) -> bool {
-        node.hash() as u32 == hash as u32 && unequal.as_ref().is_none_or(|unequal| !unequal.contains_key(&link))
+        node.hash() == hash & Node::HASH_MASK && unequal.as_ref().is_none_or(|unequal| !unequal.contains_key(&link))
     }
 
     /// Compares the key with those that are in the index now. No lock may be held.

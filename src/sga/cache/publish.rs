@@ -9,7 +9,7 @@ use super::raw::RawCache;
 use super::removal::RemovalCause;
 use super::shard::ShardWriter;
 use super::times::{Expiry, Times};
-use crate::error::Error;
+use crate::error::{Error, FirstPanic};
 use crate::sga::lockfree::{Link, List, Node, Pin, Reader};
 use crate::sync::LockGuard;
 use crate::sync::atomic::Ordering::Relaxed;
@@ -22,6 +22,15 @@ pub(super) struct Terms<'a> {
     pub(super) is_measured: bool,
     pub(super) objects: &'a [Object],
     pub(super) expiry: Option<Expiry>,
+}
+
+/// What a value that is being stored was made from.
+#[derive(Default)]
+pub(super) struct Basis {
+    /// The key's entry or its lack of one, if the value is right only while that is so.
+    pub(super) entry: Option<Option<Pin>>,
+    /// If it was made from other entries, the purges that had ended before. A later one removes the value too (FLAG-7).
+    pub(super) purges: Option<usize>,
 }
 
 impl RawCache {
@@ -79,17 +88,28 @@ impl RawCache {
         }
     }
 
-    /// Makes room for an entry that has just come, or else takes it out again. Returns whether it has stayed.
+    /// Finishes the arrival of an entry or a spoilt value. It makes room for an entry, or else takes it out again, and
+    /// returns whether there was room.
     #[inline(always)]
-    pub(super) fn settle_in(&self, shard: usize, entry: &Pin, grew: bool) -> bool {
-        // SAFETY: the entry is pinned and ready.
+    pub(super) fn settle_in(&self, shard: usize, entry: &Pin, after: &mut After) -> bool {
+        // SAFETY: the node is pinned, and has got its times.
         if let Some(times) = unsafe { Times::of(entry.link()) } {
             self.sweep_after(times.ends());
         }
-        let fits = !grew || self.fit(shard, entry.node().weight());
-        if !fits {
-            self.expel(shard, entry);
+        !after.is_needed || self.finish_and_fit(shard, entry, after)
+    }
+
+    /// A panic in a listener or a `Drop` must not leave the cache too large.
+    fn finish_and_fit(&self, shard: usize, entry: &Pin, after: &mut After) -> bool {
+        let (mut panic, mut fits) = (FirstPanic::default(), true);
+        panic.run(|| _ = self.finish(after));
+        if after.grew {
+            panic.run(|| fits = self.fit(shard, entry.node().weight()));
         }
+        if !fits {
+            panic.run(|| self.expel(shard, entry));
+        }
+        panic.finish();
         fits
     }
 
@@ -116,13 +136,14 @@ impl RawCache {
         terms: &Terms<'_>,
         write: impl FnOnce(Link),
     ) -> Option<Result<(), Error>> {
-        let (shard, reader) = (self.shard_number(hash), Reader::enrolled()?);
+        let (shard, reader, mut after) = (self.shard_number(hash), Reader::enrolled()?, After::UNDROPPED);
         if !terms.objects.is_empty() || terms.expiry.is_some() || self.check_weight(terms.weight).is_err() {
             return None;
         }
         // SAFETY: the block has no room for times, and is ours until it is in the index, which has room for it.
-        let (entered, grew) = self.write(
+        let entered = self.locked(
             shard,
+            &mut after,
             #[inline(always)]
             |writer| unsafe {
                 let link = writer.spare_block(hash, false)?;
@@ -134,13 +155,17 @@ impl RawCache {
                 Some((Pin::new(&reader, link), writer.state.timer.count_miss()))
             },
         );
-        let (pin, misses) = entered?;
+        let Some((pin, misses)) = entered else {
+            self.finish(&mut after);
+            return None;
+        };
         self.charges.sampler.miss(misses, hash, terms.weight, None);
-        Some(if self.settle_in(shard, &pin, grew) { Ok(()) } else { Err(self.exhausted(terms.weight)) })
+        let has_room = self.settle_in(shard, &pin, &mut after);
+        drop(pin);
+        Some(if has_room { Ok(()) } else { Err(self.exhausted(terms.weight)) })
     }
 
-    /// Makes `draft` the entry of its key. If `expected` is given, it does so only in place of that entry, and otherwise
-    /// returns `None`.
+    /// Makes `draft` the entry of its key. `None` if the key does not have what `basis` expects.
     ///
     /// # Safety
     /// The draft must be this cache's and have its value. It must have room for times exactly if `terms` has an expiry.
@@ -150,7 +175,7 @@ impl RawCache {
         draft: Draft<'_>,
         (hash, is_key): (u64, IsKey<'_>),
         terms: &Terms<'_>,
-        expected: Option<Link>,
+        basis: Basis,
     ) -> Result<Option<Pin>, Error> {
         let (link, reader, shard) = (draft.link, Reader::current(), self.shard_number(hash));
         // SAFETY: the caller's promise.
@@ -164,7 +189,8 @@ impl RawCache {
         let mut insert = |key: &Comparison<'_>, writer: &mut ShardWriter<'_>, records: Option<&mut _>| unsafe {
             let found = key.decide(writer)?.map(|(old, node)| (old, node.list() != List::None));
             let alive = found.filter(|&(old, is_entry)| is_entry && !Times::of(old).is_some_and(Times::is_over));
-            is_expected = expected.is_none_or(|expected| alive == Some((expected, true)));
+            is_expected =
+                basis.entry.as_ref().is_none_or(|old| alive.map(|(link, _)| link) == old.as_ref().map(Pin::link));
             if !is_expected || found.is_none() && !writer.index.insert(link, &self.charges.owner) {
                 return Some(None);
             }
@@ -182,7 +208,12 @@ impl RawCache {
                 None => misses = Some(writer.state.timer.count_miss()),
             }
             std::mem::forget(draft.take());
-            Some(Some(Pin::new(&reader, link)))
+            let pin = Pin::new(&reader, link);
+            if basis.purges.is_some_and(|ended| !self.purges.are_only(ended)) {
+                writer.invalidate(link);
+                writer.collect = true;
+            }
+            Some(Some(pin))
         };
         let (mut key, mut after) = (Comparison::new(hash, is_key), After::default());
         key.learn(&self.shard(hash).index);
@@ -190,9 +221,16 @@ impl RawCache {
             let mut records = self.records_for(terms);
             self.locked(shard, after, |writer| insert(key, writer, records.as_deref_mut()))
         });
-        let grew = self.finish_key(key, &mut after);
         misses.inspect(|&count| self.charges.sampler.miss(count, hash, weight, None));
-        match pin.filter(|pin| self.settle_in(shard, pin, grew)) {
+        // These pins would keep the old entry's room taken.
+        let (mut panic, mut has_room) = (FirstPanic::default(), false);
+        panic.run(|| drop((key, basis)));
+        panic.run(|| match &pin {
+            Some(pin) => has_room = self.settle_in(shard, pin, &mut after),
+            None => _ = self.finish(&mut after),
+        });
+        panic.finish();
+        match pin.filter(|_| has_room) {
             None if is_expected => Err(self.exhausted(weight)),
             pin => Ok(pin),
         }

@@ -100,7 +100,8 @@ impl RawCache {
         let (bare_weight, may_hide_memory) =
             (bare_weight.unsigned_abs(), weighing == Weighing::Measured && !cfg!(granule_loom));
         if may_hide_memory {
-            charges.surcharge.start(budget::unexplained());
+            let unexplained = budget::unexplained();
+            charges.surcharge.evidence.lock().start(unexplained);
         }
         let each = if weighing == Weighing::Bare { bare_weight.saturating_mul(SHARD_ENTRIES) } else { SHARD_BYTES };
         let shards = 1 << (4 * os::cpus()).next_power_of_two().min(max_size / each).clamp(1, SHARDS_MAX).ilog2();

@@ -58,6 +58,8 @@ pub(super) struct ShardState {
     pub(super) census: RunningCensus,
     /// Removed entries that wait for a batch. They do not count as held.
     pub(super) limbo: Retired,
+    /// Whether some of them were loads.
+    has_debris: bool,
     /// Removed entries of an earlier batch, which are dropped one for each new entry. The next load then gets the very
     /// blocks that one old entry had. So the entries of one page keep their values in the same few pages, and evicting
     /// them frees those too. If entries own no memory, a new one simply takes over a parked one's block.
@@ -87,6 +89,7 @@ impl CacheShard {
             is_bare,
             census: RunningCensus::default(),
             limbo: Retired::default(),
+            has_debris: false,
             parked: Unreachable::default(),
             allowance: 0,
             counted: 0,
@@ -172,8 +175,8 @@ impl<'a> ShardWriter<'a> {
         if is_batch {
             let seldom = self.after.seldom();
             seldom.retired.append(std::mem::take(&mut self.state.limbo));
-            seldom.keeper = (!self.collect && (held >= PARKS_FROM && self.state.surcharge == 0 || self.state.is_bare))
-                .then_some(number);
+            let parks = held >= PARKS_FROM && self.state.surcharge == 0 || self.state.is_bare;
+            seldom.keeper = (!std::mem::take(&mut self.state.has_debris) && parks && !self.collect).then_some(number);
             seldom.collect |= self.collect;
         }
         if self.collect {
@@ -327,6 +330,21 @@ impl<'a> ShardWriter<'a> {
             self.index.remove(link);
             self.retire(link, cause);
         }
+    }
+
+    /// Retires the node of a load. Its weight does not show what its key owns, so its batch is not parked.
+    ///
+    /// # Safety
+    /// The caller must give up a node of this shard that is in no index and has never been on a list.
+    pub(super) unsafe fn discard(&mut self, link: Link) {
+        self.state.has_debris = true;
+        // SAFETY: the caller's promise.
+        unsafe { self.state.limbo.push(link) };
+    }
+
+    /// Has the cache fitted afterwards.
+    pub(super) fn needs_room(&mut self) {
+        (self.after.grew, self.after.is_needed) = (true, true);
     }
 
     /// Removes an entry, or spoils a load. Returns whether that was an entry that had not expired.

@@ -4,18 +4,27 @@ use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
 use std::mem::needs_drop;
 
-use super::flight::{Landing, LoadTurn};
 use super::home::Draft;
-use super::objects::Object;
-use super::publish::Terms;
+use super::publish::{Basis, Terms};
 use super::raw::RawCache;
-use super::times::{Expiry, Times};
+use super::times::Times;
 use super::trials::Occasion;
 use super::typed::TypedEntry;
 use super::{Cache, CacheEntry, Pinned};
 use crate::error::{Error, ErrorKind};
 use crate::heap::{self, Load};
-use crate::sga::lockfree::{Link, Pin};
+use crate::sga::lockfree::{Pin, Reader};
+
+/// A value that was measured while it was built, with its key.
+struct Built<K, V> {
+    hash: u64,
+    key: K,
+    value: V,
+    /// As [`Cache::weigh_built`] gives it.
+    weight: (usize, bool),
+    /// As in [`Basis`].
+    purges: Option<usize>,
+}
 
 impl<K: Hash + Eq, V> Cache<K, V> {
     /// Stores a value that was built elsewhere, as [`insert_entry`](Self::insert_entry) does.
@@ -86,12 +95,14 @@ impl<K: Hash + Eq, V> Cache<K, V> {
             }
             let (key, value) = parts.expect("the parts were not written");
             let draft = TypedEntry::draft(&self.raw, hash, key, Some(value), expiry.is_some(), refused)?;
-            self.store(draft, hash, &terms, None).map(drop)
+            self.store(draft, hash, &terms, Basis::default()).map(drop)
         }
     }
 
     /// Builds a value and stores it, as [`insert_entry`](Self::insert_entry) does. The cache measures `make` as it does a
     /// [loader](Self::get_or_load), so this works for any type. To store a value that you have already, clone it in `make`.
+    /// A value whose clones share their memory, as an `Arc` does, is weighed only by the cache's later
+    /// corrections, so a [weigher](crate::CacheBuilder::weigher) is more exact for that.
     ///
     /// ```
     /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
@@ -112,19 +123,19 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let expiry = || self.raw.lifetime.starting_now(&self.raw.lifetime);
-        self.build_and_store(key, || Some(make()), (&[], expiry), None).map(drop)
+        self.build(key, || Some(make()))?.map_or(Ok(()), |built| self.store_built(built, None).map(drop))
     }
 
     /// Changes a key's value in one step, and returns the value that the key has then.
     ///
     /// `change` gets the present value, if there is one. It returns the new value, or `None` to leave the key as it is. If
     /// another thread has changed or invalidated the key meanwhile, the new value is dropped and `change` is called again.
-    /// So no update is lost, and `change` must not write to this key itself. A load of the key that is under way is
-    /// waited for.
+    /// So no update is lost, and `change` must not write to this key itself. The call never waits for a load of the key:
+    /// `change` gets `None`, and its value takes the load's place.
     ///
     /// The cache measures `change` as it does a [loader](Self::get_or_load). A value that replaces another keeps that one's
-    /// time of expiry and the objects that it depends on.
+    /// time of expiry and the objects that it depends on. If `change` reads this cache while a [`flush`](Self::flush) or a
+    /// [`retain`](Self::retain) runs, its value may be built from what they remove, and so is removed too.
     ///
     /// ```
     /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
@@ -137,7 +148,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     /// ```
     ///
     /// # Errors
-    /// As for [`insert_with`](Self::insert_with), or if it would wait for ever for a load of the key.
+    /// As for [`insert_with`](Self::insert_with).
     #[doc(alias = "compute", alias = "upsert", alias = "and_modify", alias = "replace")]
     pub fn update<Q>(
         &self,
@@ -150,87 +161,64 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     {
         loop {
             let (hash, is_key) = self.probe(key);
-            let old = match self.raw.lookup(hash, is_key, false) {
-                Some(old) => old,
-                None => {
-                    let scope = self.charges().owner.scope();
-                    match self.claim(hash, key)? {
-                        LoadTurn::Hit(old) => old,
-                        LoadTurn::Busy(wait) => {
-                            wait.block()?;
-                            continue;
-                        }
-                        LoadTurn::Won(mut flight) => {
-                            // It would otherwise try again and again for as long as a `retain` lasts.
-                            flight.purges = None;
-                            let work = Load::begin(&self.raw.charges);
-                            let (value, bytes) = (flight.run(|| work.run(|| change(None))), scope.leave());
-                            let Some(value) = value else { return Ok(None) };
-                            match self.land(flight, key, CacheEntry::new(value), (&work, bytes), None)? {
-                                (new, Landing::Cached) => return Ok(Some(new)),
-                                (_, Landing::NoRoom) => return Err(self.raw.exhausted(bytes.max(0) as usize)),
-                                (_, Landing::Spoilt) => continue,
-                            }
-                        }
-                    }
+            let old = self.raw.lookup(hash, is_key, false);
+            // SAFETY: these are pinned entries of this cache, with their values (FLAG-3).
+            unsafe {
+                let value = old.as_ref().map(|old| TypedEntry::<K, V>::value(old.link()).as_ref());
+                let Some(built) = self.build(key, || change(value))? else {
+                    return Ok(old.map(|old| self.pinned(old)));
+                };
+                if let Some(new) = self.store_built(built, Some(old))? {
+                    return Ok(Some(self.pinned(new)));
                 }
-            };
-            let (link, objects, mut is_changed) = (old.link(), self.raw.objects_of(&old), false);
-            // SAFETY: it is a pinned entry of this cache, with its value (FLAG-3).
-            let (old, expiry) = unsafe { (self.pinned(old), Times::of(link).map(|times| times.expiry)) };
-            let make = || change(Some(&old)).inspect(|_| is_changed = true);
-            match self.build_and_store(key, make, (&objects, || expiry), Some(link))? {
-                // SAFETY: as above.
-                Some(new) => return Ok(Some(unsafe { self.pinned(new) })),
-                None if is_changed => {}
-                None => return Ok(Some(old)),
             }
         }
     }
 
-    /// Measures `make`, and stores its value as [`RawCache::insert`] does. `None` also if it has made none.
-    fn build_and_store<Q>(
-        &self,
-        key: &Q,
-        make: impl FnOnce() -> Option<V>,
-        (objects, expiry): (&[Object], impl FnOnce() -> Option<Expiry>),
-        expected: Option<Link>,
-    ) -> Result<Option<Pin>, Error>
+    /// Measures `make`, which may make no value.
+    fn build<Q>(&self, key: &Q, make: impl FnOnce() -> Option<V>) -> Result<Option<Built<K, V>>, Error>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         self.raw.check_weights(Occasion::Load);
         let (hash, work) = (self.hasher.hash_one(key), Load::begin(&self.raw.charges));
-        let (built, bytes) = self.charges().owner.measure(|| work.run(|| make().map(|value| (key.to_owned(), value))));
-        let Some((key, value)) = built else { return Ok(None) };
-        let entry = self.weighed(&key, CacheEntry::new(value));
-        let (expiry, refused) = (expiry(), |key: &K| _ = self.invalidate::<K>(key));
-        work.check().inspect_err(|_| refused(&key))?;
-        let (weight, is_measured) =
-            self.weigh_built(&key, &entry, bytes + work.end() + self.raw.bare_weight as isize, false);
+        let hits = || self.charges().tally.hits_of(&Reader::current());
+        let (purges, hits_before) = (self.raw.purges.ended(), hits());
+        let (made, bytes) = self.charges().owner.measure(|| work.run(|| make().map(|value| (key.to_owned(), value))));
+        let Some((owned, value)) = made else { return Ok(None) };
+        work.check().inspect_err(|_| _ = self.invalidate(key))?;
+        let (purges, entry) = ((hits() != hits_before).then_some(purges), self.weighed(&owned, CacheEntry::new(value)));
+        let weight = self.weigh_built(&owned, &entry, bytes + work.end() + self.raw.bare_weight as isize, false);
+        Ok(Some(Built { hash, key: owned, value: entry.value, weight, purges }))
+    }
+
+    /// Stores a value as [`RawCache::insert`] does. `old` is as in [`Basis`], and passes on its expiry and its objects.
+    fn store_built(&self, built: Built<K, V>, old: Option<Option<Pin>>) -> Result<Option<Pin>, Error> {
+        let Built { hash, key, value, weight: (weight, is_measured), purges } = built;
+        let (objects, expiry) = match old.as_ref().and_then(Option::as_ref) {
+            // SAFETY: it is a pinned entry that is ready.
+            Some(old) => (self.raw.objects_of(old), unsafe { Times::of(old.link()) }.map(|times| times.expiry)),
+            None => (Vec::new(), self.raw.lifetime.starting_now(&self.raw.lifetime)),
+        };
+        let (terms, refused) =
+            (Terms { weight, is_measured, objects: &objects, expiry }, |key: &K| _ = self.invalidate(key));
         // SAFETY: the cache has this shape, and the draft is as the terms need it.
         unsafe {
-            let draft = TypedEntry::draft(&self.raw, hash, key, Some(entry.value), expiry.is_some(), refused)?;
-            self.store(draft, hash, &Terms { weight, is_measured, objects, expiry }, expected)
+            let draft = TypedEntry::draft(&self.raw, hash, key, Some(value), expiry.is_some(), refused)?;
+            self.store(draft, hash, &terms, Basis { entry: old, purges })
         }
     }
 
     /// # Safety
     /// As for [`RawCache::insert`].
     #[inline(always)]
-    unsafe fn store(
-        &self,
-        draft: Draft<'_>,
-        hash: u64,
-        terms: &Terms<'_>,
-        expected: Option<Link>,
-    ) -> Result<Option<Pin>, Error> {
+    unsafe fn store(&self, draft: Draft<'_>, hash: u64, terms: &Terms<'_>, basis: Basis) -> Result<Option<Pin>, Error> {
         let link = draft.link();
         // SAFETY: the caller's promise. The cache compares its own entries, and only while it holds the draft.
         unsafe {
-            let is_key = &mut |other| TypedEntry::<K, V>::key(other) == TypedEntry::<K, V>::key(link);
-            self.raw.insert(draft, (hash, is_key), terms, expected)
+            let is_key = &mut |other| TypedEntry::<K, V>::same_key(other, link);
+            self.raw.insert(draft, (hash, is_key), terms, basis)
         }
     }
 }

@@ -13,11 +13,15 @@ use super::raw::RawCache;
 use crate::error::contained;
 use crate::heap::{self, bookkeeping};
 use crate::pressure;
-use crate::sga::waits;
+use crate::sga::lockfree::Link;
+use crate::sga::waits::{self, Resource};
 use crate::sync::Hold;
+use crate::units::MIB;
 
 /// Loads are booked only if they weigh [`BOOKED_FROM`], and this part of the bound.
 const BOOKED_FROM_PART: usize = 16 << 10;
+/// Lighter ones are booked too while the running loads seem to have allocated this much, and [`FREE_PART`] of the bound.
+const UNGRANTED_MIN: usize = 2 * MIB;
 /// One load, or as many as make this part of the bound, may run beside a full cache.
 const FREE_PART: usize = 16;
 /// The cache evicts this many eighths of its bound ahead at most.
@@ -32,6 +36,8 @@ const LOOK_EVERY: Duration = Duration::from_millis(200);
 /// A load's place in the queue, and then its booking.
 pub(super) struct Booking<'a> {
     raw: &'a RawCache,
+    /// It is only compared.
+    load: Link,
     /// The bytes, and the number of stalls when they were booked.
     booked: Option<(usize, u64)>,
     queued: Option<QueuePlace>,
@@ -48,13 +54,31 @@ struct QueuePlace {
 impl RawCache {
     /// What a load needs before it runs, unless loads are too light to matter.
     #[inline]
-    pub(super) fn booking(&self) -> Option<Booking<'_>> {
-        let matters = |typical: usize| {
-            typical == 0
-                || typical >= BOOKED_FROM && typical >= self.max_size().min(self.pool.size().get()) / BOOKED_FROM_PART
-        };
-        (self.home.shape.prompt && !cfg!(granule_loom) && matters(self.throttle.typical.load(Relaxed)))
-            .then(|| Booking { raw: self, booked: None, queued: None })
+    pub(super) fn booking(&self, load: Link) -> Option<Booking<'_>> {
+        let (typical, bound) = (self.throttle.typical.load(Relaxed), self.max_size().min(self.pool.size().get()));
+        let matters = typical == 0
+            || typical >= BOOKED_FROM.max(bound / BOOKED_FROM_PART)
+            || self.ungranted() > UNGRANTED_MIN.max(bound / FREE_PART);
+        (self.home.shape.prompt && !cfg!(granule_loom) && matters).then(|| Booking {
+            raw: self,
+            load,
+            booked: None,
+            queued: None,
+        })
+    }
+
+    /// What the cache is charged beyond its grant: what running loads have allocated, and what has outlived its entry.
+    #[inline]
+    fn ungranted(&self) -> usize {
+        self.charges.owner.total().saturating_sub(self.charges.granted().saturating_sub(self.charges.reserved()))
+    }
+
+    /// Has those of the loads that wait for room look again that `wanted` accepts.
+    pub(super) fn wake_queued(&self, wanted: impl Fn(Link) -> bool) {
+        let mut bookings = self.throttle.bookings.lock();
+        let woken = bookkeeping(|| Vec::from_iter(bookings.waiting.extract_if(.., |_, (load, _)| wanted(*load))));
+        drop(bookings);
+        woken.into_iter().for_each(wake);
     }
 
     /// Makes the bytes that count as granted agree with the bookings, and returns by how much they have changed.
@@ -72,11 +96,8 @@ impl RawCache {
         let cache = self.this.clone();
         pressure::schedule_surely(Instant::now() + LOOK_EVERY, move || {
             if let Some(cache) = cache.upgrade() {
-                let mut bookings = cache.throttle.bookings.lock();
-                bookings.watched = false;
-                let waiting = std::mem::take(&mut bookings.waiting);
-                drop(bookings);
-                waiting.into_iter().for_each(wake);
+                cache.throttle.bookings.lock().watched = false;
+                cache.wake_queued(|_| true);
             }
         });
     }
@@ -88,7 +109,7 @@ impl Booking<'_> {
         if !self.try_book(is_nested, None) {
             let alarm = Alarm::new();
             while !self.try_book(false, Some((&alarm.waker(), false))) {
-                alarm.sleep(Some(LOOK_EVERY));
+                alarm.sleep(LOOK_EVERY);
             }
         }
     }
@@ -101,11 +122,13 @@ impl Booking<'_> {
     /// Books the load and makes room for it, or else leaves `waiter` in the queue. That says whether it is a task's.
     fn try_book(&mut self, is_nested: bool, waiter: Option<(&Waker, bool)>) -> bool {
         let (raw, typical) = (self.raw, self.raw.throttle.typical.load(Relaxed));
-        // Until a load has ended, only what the running ones have allocated says how large they are.
-        let allocated = if typical == 0 { raw.charges.owner.total().saturating_sub(raw.charges.granted()) } else { 0 };
+        let is_nested = is_nested || self.queued.is_some() && waits::holds_up_a_load(Resource::Load(self.load));
         let (mut spare, mut bound) =
             (waiter.map(|(waker, _)| waker.clone()), raw.max_size().min(raw.pool.size().get()));
-        let mut bookings = raw.throttle.bookings.lock();
+        let (mut bookings, ungranted) = (raw.throttle.bookings.lock(), raw.ungranted());
+        bookings.ungranted = if bookings.booked == 0 { ungranted } else { ungranted.min(bookings.ungranted) };
+        // The running loads may be far larger than those before them.
+        let allocated = ungranted - bookings.ungranted;
         if bookings.booked != 0 && bookings.booked.max(allocated).saturating_add(typical) > bound / FREE_PART {
             drop(bookings);
             bound = raw.max_size().min(raw.pool.reach());
@@ -122,7 +145,7 @@ impl Booking<'_> {
                 bookings.tickets += 1;
                 let (ticket, since) = (bookings.tickets, Instant::now());
                 let queued = self.queued.get_or_insert(QueuePlace { ticket, since, events: (bookings.events, since) });
-                bookkeeping(|| bookings.waiting.insert(queued.ticket, waker));
+                bookkeeping(|| bookings.waiting.insert(queued.ticket, (self.load, waker)));
                 needs_errand = is_task && !std::mem::replace(&mut bookings.watched, true);
             }
             drop((bookings, left));
@@ -147,7 +170,7 @@ impl Booking<'_> {
 }
 
 /// The waker is another caller's, so its panic is not this one's.
-fn wake((_, waker): (u64, Waker)) {
+fn wake((_, (_, waker)): (u64, (Link, Waker))) {
     contained(|| waker.wake());
 }
 

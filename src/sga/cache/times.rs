@@ -94,7 +94,7 @@ impl Times {
     /// The entry's times, if it has any.
     ///
     /// # Safety
-    /// The entry must be ready, and stay allocated for `'a`.
+    /// The entry must be ready or have got its times on this thread, and stay allocated for `'a`.
     #[inline]
     pub(super) unsafe fn of<'a>(link: Link) -> Option<&'a Self> {
         // SAFETY: the caller's promise. The times of a timed entry are started before it is ready (FLAG-3).

@@ -1,8 +1,9 @@
 //! Finding out that a cache's values own more than was measured: they have grown since, or another thread has built them.
 //!
 //! Such memory shows as growth of the heap that no account explains. If that growth would take the cache past its bound, the
-//! cache drops an entry, and sees what that frees.
+//! cache drops an entry in a *trial*, and sees what that frees. `surcharge` says what it makes of that.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Instant;
 
@@ -11,26 +12,25 @@ use super::pages::is_evictable;
 use super::raw::RawCache;
 use super::removal::RemovalCause;
 use super::shard::ShardWriter;
-use super::surcharge::Growth;
 use crate::sga::lockfree::{Link, Pins};
 use crate::sync::Hold;
 use crate::units::MIB;
 use crate::{budget, pressure};
 
-/// Growth leads to a trial when it is this part of the cache's bound, within these limits.
+/// Growth leads to trials when it is this part of the cache's bound, within these limits. Half as much moves a surcharge.
 const STEP_PART: usize = 16;
 const STEPS: [usize; 2] = [2 * MIB, 64 * MIB];
-/// Each round that finds nothing makes the next step longer by this part.
-const PATIENCE_PART: usize = 4;
 /// Growth counts as gradual up to this part of the bound at a time.
 const LEAP_PART: usize = 4;
-/// A round drops one entry more than the round before it, up to this many and to [`TRIES_PART`] of the cache.
-const TRIES_MAX: usize = 16;
-const TRIES_PART: usize = 32;
-/// The most rounds that follow each other at once.
+/// After a round that has found nothing, the next needs this many halves as much growth: in a cache that has a surcharge,
+/// and in one whose weights have been true so far.
+const PATIENCE: [usize; 2] = [3, 6];
+/// A cache that has a surcharge tries up to this part of its entries in a round, since a few may hide most. Once it has seen
+/// [`SAMPLES_ENOUGH`] go, it tries two.
+const TRIES_PART: usize = 16;
+const SAMPLES_ENOUGH: usize = 4096;
+/// The most corrections that follow each other at once.
 const ROUNDS_MAX: usize = 16;
-/// An entry has owned more if it frees this part more than it counts for.
-const MARGIN_PART: usize = 8;
 
 /// Who looks at the weights.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,56 +42,69 @@ pub(super) enum Occasion {
     Eviction,
 }
 
+/// What the evidence calls for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Remedy {
+    Surcharge(usize),
+    Trials,
+    Audit,
+}
+
 impl RawCache {
-    /// Corrects the weights if the heap has grown in a way that they may be the cause of.
+    /// Corrects the weights if the heap has changed in a way that they may be the cause of.
     #[inline]
     pub(super) fn check_weights(&self, occasion: Occasion) {
         if self.may_hide_memory {
             let unexplained = budget::unexplained();
-            if occasion == Occasion::Eviction || !self.charges.surcharge.has_seen(unexplained) {
-                self.judge_growth(unexplained, occasion);
+            if self.charges.surcharge.has_news(unexplained) || occasion == Occasion::Eviction {
+                self.judge_weights(unexplained, occasion);
             }
         }
     }
 
-    fn bound(&self) -> usize {
-        self.max_size().min(self.pool.budget())
-    }
-
-    /// The least growth that is worth a trial.
-    fn least_growth(&self) -> usize {
-        (self.bound() / STEP_PART).clamp(STEPS[0], STEPS[1])
-    }
-
-    fn look(&self, unexplained: isize) -> Growth {
-        self.charges.surcharge.look(unexplained, (self.bound() / LEAP_PART).max(STEPS[0] / LEAP_PART))
-    }
-
-    fn judge_growth(&self, unexplained: isize, occasion: Occasion) {
-        let (growth, least) = (self.look(unexplained), self.least_growth());
-        let step = (0..growth.failures.min(32)).fold(least, |step, _| step.saturating_add(step / PATIENCE_PART));
-        let is_tight =
-            self.charges.granted().saturating_add(growth.gradual) > self.max_size() || occasion == Occasion::Eviction;
-        let is_suspect = self.charges.surcharge.each() != 0 || is_tight && growth.gradual >= least;
-        if growth.since_trial < step || !is_suspect {
+    fn judge_weights(&self, unexplained: isize, occasion: Occasion) {
+        if self.remedy(unexplained, self.charges.entries(), occasion).is_none() {
             return;
         }
         if occasion != Occasion::Hit && !Hold::any() {
-            return self.hold_trials(growth);
+            return self.correct_weights(occasion);
         }
         if !self.trial_is_due.swap(true, Relaxed) {
             let cache = self.this.clone();
             pressure::schedule(Instant::now(), move || {
                 if let Some(cache) = cache.upgrade() {
                     cache.trial_is_due.store(false, Relaxed);
-                    cache.check_weights(Occasion::Eviction);
+                    cache.correct_weights(Occasion::Load);
                 }
             });
         }
     }
 
+    /// Notes the unexplained bytes, and says what should be done in a cache that has so many measured `entries`.
+    fn remedy(&self, unexplained: isize, entries: usize, occasion: Occasion) -> Option<Remedy> {
+        let (bound, each) = (self.max_size().min(self.pool.budget()), self.charges.surcharge.each());
+        let (step, evidence) =
+            ((bound / STEP_PART).clamp(STEPS[0], STEPS[1]), &mut *self.charges.surcharge.evidence.lock());
+        evidence.look(unexplained, bound.max(STEPS[0]) / LEAP_PART);
+        let next = evidence.next_surcharge(each, entries);
+        if next.abs_diff(each).saturating_mul(entries) >= step / 2 || each == 0 && next != 0 {
+            return Some(Remedy::Surcharge(next));
+        }
+        if evidence.growth() <= -(step as isize) || each == 0 {
+            evidence.lower_floor();
+        }
+        let patience = PATIENCE[usize::from(each == 0)];
+        let wait = (0..evidence.failures.min(64)).fold(step, |wait, _| (wait / 2).saturating_mul(patience));
+        let is_tight =
+            occasion == Occasion::Eviction || self.charges.granted().saturating_add(evidence.gradual) > self.max_size();
+        if is_tight && evidence.gradual >= step && evidence.since_trials() >= wait {
+            return Some(Remedy::Trials);
+        }
+        evidence.audit_is_due(entries).then_some(Remedy::Audit)
+    }
+
     #[cold]
-    fn hold_trials(&self, mut growth: Growth) {
+    fn correct_weights(&self, occasion: Occasion) {
         struct Turn<'a>(&'a RawCache);
         impl Drop for Turn<'_> {
             fn drop(&mut self) {
@@ -101,45 +114,57 @@ impl RawCache {
         if self.is_on_trial.swap(true, Acquire) {
             return;
         }
-        let (_turn, surcharge) = (Turn(self), &self.charges.surcharge);
+        let (_turn, surcharge, mut unexplained) = (Turn(self), &self.charges.surcharge, budget::unexplained());
         for _ in 0..ROUNDS_MAX {
-            let (entries, each) = (self.sum(|writer| writer.state.measured), surcharge.each());
-            let tries = growth.failures as usize + if each == 0 { 1 } else { 2 };
-            let turns = 0..tries.min(entries.div_ceil(TRIES_PART)).min(TRIES_MAX) as u32;
-            let found = turns.filter_map(|turn| self.try_one(growth.failures.wrapping_add(turn), each)).max();
-            // The other entries may hide less than this one, and cannot hide more than the heap has grown by.
-            surcharge.conclude(found.map(|excess| excess.min(each + growth.bytes / entries.max(1))));
-            if found.is_none() {
-                return;
-            }
-            (0..self.shards.len()).for_each(|shard| _ = self.write(shard, |writer| writer.take_surcharge()));
-            self.fit(0, 0);
-            self.collect();
-            // They may also hide more, and then some growth is still unexplained.
-            growth = self.look(budget::unexplained_now());
-            if growth.bytes < self.least_growth() {
-                return;
+            let entries = self.sum(|writer| writer.state.measured);
+            match self.remedy(unexplained, entries, occasion) {
+                None => return,
+                Some(Remedy::Trials) => self.hold_trials(entries),
+                Some(Remedy::Audit) => {
+                    let hidden = self.try_one(false);
+                    surcharge.evidence.lock().end_audit(hidden, surcharge.each());
+                }
+                Some(Remedy::Surcharge(each)) => {
+                    surcharge.set_each(each);
+                    (0..self.shards.len()).for_each(|shard| _ = self.write(shard, |writer| writer.take_surcharge()));
+                    self.fit(0, 0);
+                    self.collect();
+                    unexplained = budget::unexplained_now();
+                }
             }
         }
     }
 
-    /// Evicts one entry, and returns what it has freed beyond its weight if that is clearly more than `each`. It takes
-    /// any entry on even turns, and a new one on odd turns, since new values may differ from the rest.
-    fn try_one(&self, turn: u32, each: usize) -> Option<usize> {
-        let (lot, surcharge) = ((super::times::now() as u32).wrapping_mul(0x9e37_79b9), &self.charges.surcharge);
-        let take = |writer: &mut ShardWriter<'_>| {
-            let link = writer.choose_for_trial(lot, turn % 2 == 1)?;
-            surcharge.begin_trial(link.0.addr().get());
-            writer.collect = true;
-            // SAFETY: it is on a list of this shard, and is not disposed of before the lock is released.
-            unsafe {
-                writer.remove(link, RemovalCause::Evicted);
-                Some(link.node().weight())
-            }
+    /// Drops entries until one has hidden clearly more than any before it, which lets the surcharge rise.
+    fn hold_trials(&self, entries: usize) {
+        let evidence = &self.charges.surcharge.evidence;
+        let (peak, failures, samples) = {
+            let evidence = evidence.lock();
+            (evidence.peak as usize, evidence.failures as usize, evidence.samples)
         };
-        let mut shards = (0..self.shards.len()).map(|shard| (shard + (lot >> 8) as usize) % self.shards.len());
-        let weight = shards.find_map(|shard| self.write(shard, take).0)?;
-        Some(surcharge.end_trial()).filter(|&excess| excess > each + (weight + each) / MARGIN_PART)
+        let tries = match self.charges.surcharge.each() {
+            0 => (failures + 1).min(2),
+            _ => (entries / TRIES_PART).min(SAMPLES_ENOUGH.saturating_sub(samples)).max(2),
+        };
+        // The newest entry has the second turn, since new values may differ from the rest.
+        let found = (0..tries).any(|turn| self.try_one(turn == 1).is_some_and(|hidden| hidden > peak + peak / 2));
+        evidence.lock().end_trials(found);
+    }
+
+    /// Evicts the newest entry or any, and returns what it has hidden if that could be seen.
+    fn try_one(&self, newest: bool) -> Option<usize> {
+        let lot = RandomState::new().hash_one(0);
+        self.charges.surcharge.try_out(|name| {
+            let take = |writer: &mut ShardWriter<'_>| {
+                let link = writer.choose_for_trial(lot as u32, newest)?;
+                name(link.0.addr().get());
+                writer.collect = true;
+                // SAFETY: it is on a list of this shard.
+                unsafe { writer.remove(link, RemovalCause::Evicted) };
+                Some(())
+            };
+            (0..self.shards.len()).find_map(|turn| self.write(self.shard_number((lot >> 32) + turn as u64), take).0);
+        })
     }
 }
 

@@ -60,6 +60,17 @@ impl<K, V> TypedEntry<K, V> {
         unsafe { &(*link.0.cast::<Self>().as_ptr()).key }
     }
 
+    /// # Safety
+    /// Both must be live entries of this type.
+    #[inline(always)]
+    pub(super) unsafe fn same_key(one: Link, other: Link) -> bool
+    where
+        K: Eq,
+    {
+        // SAFETY: the caller's promise.
+        unsafe { Self::key(one) == Self::key(other) }
+    }
+
     /// Compares the keys of nodes with `key`.
     ///
     /// # Safety

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 use super::alarm::Alarm;
 use super::flags::{AWAITED, DETACHED, STALE};
 use super::raw::RawCache;
-use super::shard::ShardWriter;
 use crate::error::{Error, ErrorKind};
 use crate::heap::{self, bookkeeping};
 use crate::pressure;
@@ -33,7 +32,12 @@ impl<'a> Wait<'a> {
 
     /// Records that this wait holds up `held`, unless the awaited load is among that or waits for it.
     fn declare(&mut self, held: Vec<Resource>) -> Result<(), Error> {
+        let is_nested = held.iter().any(|held| matches!(held, Resource::Load(_)));
         self.declared = Declared::firm(held, Resource::Load(self.load.link()));
+        if is_nested {
+            // The load may be waiting for room that only this one's end would make.
+            self.raw.wake_queued(|load| load == self.load.link());
+        }
         if self.declared.is_none() {
             let name = &self.raw.charges.name;
             let message = format_args!(
@@ -71,7 +75,13 @@ impl<'a> Wait<'a> {
         match self.poll(&alarm.waker()) {
             Poll::Ready(result) => result,
             Poll::Pending => {
-                alarm.sleep(None);
+                // The errand that would give up a spoilt load cannot run if this is the background thread, or that is stuck.
+                let mut was_stale = false;
+                while !alarm.sleep(PATIENCE) {
+                    if std::mem::replace(&mut was_stale, self.load.node().flags.load(Relaxed) & STALE != 0) {
+                        self.raw.give_up(self.load.node().hash(), self.load.link());
+                    }
+                }
                 Ok(())
             }
         }
@@ -93,23 +103,24 @@ impl RawCache {
     /// be dead. `link` is only compared (FLAG-5).
     #[cold]
     pub(super) fn give_up_later(&self, hash: u64, link: Link) {
-        let cache = self.this.clone();
-        let give_up = move |writer: &mut ShardWriter<'_>| {
-            // SAFETY: this is the writer, and a node of the index that is on no list is being loaded.
-            unsafe {
-                let node = writer.index.get(hash, |other| other == link).map(|link| link.node());
-                if let Some(node) =
-                    node.filter(|node| node.list() == List::None && node.flags.load(Relaxed) & STALE != 0)
-                {
-                    writer.index.remove(Link(node.into()));
-                    writer.conclude(node, DETACHED);
-                }
-            }
-        };
         if !cfg!(granule_loom) {
+            let cache = self.this.clone();
             pressure::schedule_surely(Instant::now() + PATIENCE, move || {
-                cache.upgrade().inspect(|cache| _ = cache.write(cache.shard_number(hash), give_up));
+                _ = cache.upgrade().inspect(|cache| cache.give_up(hash, link))
             });
         }
+    }
+
+    fn give_up(&self, hash: u64, link: Link) {
+        // SAFETY: this is the writer, and a node of the index that is on no list is being loaded.
+        self.write(self.shard_number(hash), |writer| unsafe {
+            if let Some(link) = writer.index.get(hash, |other| other == link)
+                && link.node().list() == List::None
+                && link.node().flags.load(Relaxed) & STALE != 0
+            {
+                writer.index.remove(link);
+                writer.conclude(link.node(), DETACHED);
+            }
+        });
     }
 }

@@ -11,22 +11,30 @@ use crate::sga::lockfree::{Link, List, Pin, Reader};
 
 /// The buckets whose hashes are listed under one hold of a lock.
 const STEP: usize = 16;
+/// `retain` asks about this many values of one key at most, and removes a further one unasked.
+const JUDGED_MAX: u64 = 8;
+
+/// Says whether two pinned entries have equal keys.
+pub(super) type SameKey = unsafe fn(Link, Link) -> bool;
 
 pub(super) struct Walk<'a> {
     raw: &'a RawCache,
+    same_key: SameKey,
     /// Whether it spoils the loads that it meets.
     spoils: bool,
     /// The next shard to list hashes from, and the least of them.
     next: (usize, u32),
     /// Hashes that are listed and not yet visited.
     hashes: Vec<u64>,
-    /// The entries that had the last hash when it was visited, and have not been given out yet.
+    /// The entries that had the last hash when it was visited, and have not been given out yet. Keys seldom share a hash.
     left: Vec<Pin>,
 }
 
 impl<'a> Walk<'a> {
-    pub(super) fn new(raw: &'a RawCache, spoils: bool) -> Self {
-        Self { raw, spoils, next: (0, 0), hashes: Vec::new(), left: Vec::new() }
+    /// # Safety
+    /// `same_key` must be for this cache's entries.
+    pub(super) unsafe fn new(raw: &'a RawCache, same_key: SameKey, spoils: bool) -> Self {
+        Self { raw, same_key, spoils, next: (0, 0), hashes: Vec::new(), left: Vec::new() }
     }
 
     /// Lists more hashes. False if there are no more.
@@ -45,9 +53,19 @@ impl<'a> Walk<'a> {
         true
     }
 
-    /// Has the entries with this hash come next.
-    fn repeat(&mut self, hash: u64) {
-        bookkeeping(|| self.hashes.push(hash));
+    /// The entry that the key of `old` has now.
+    fn successor(&self, old: &Pin) -> Option<Pin> {
+        // SAFETY: both are pinned entries of this cache.
+        let is_it = |pin: &Pin| pin.node().mark.is_ready() && unsafe { (self.same_key)(pin.link(), old.link()) };
+        self.raw.shard(old.node().hash()).index.find(&Reader::current(), old.node().hash(), is_it)
+    }
+
+    /// Pins the entry that the key of `pin` has now, in a way that keeps it from being evicted.
+    fn present(&self, mut pin: Pin) -> Option<Pin> {
+        while !self.raw.write(self.raw.shard_number(pin.node().hash()), |_| pin.node().list() != List::None).0 {
+            pin = self.successor(&pin)?;
+        }
+        Some(pin)
     }
 
     /// Pins the entries that have this hash.
@@ -90,11 +108,10 @@ impl Iterator for Walk<'_> {
                 }
                 continue;
             };
-            // Keys seldom share a hash. One that has waited here since an earlier call may have been removed.
-            let is_listed = |_: &mut ShardWriter<'_>| pin.node().list() != List::None;
-            let is_there = is_new || self.raw.write(self.raw.shard_number(pin.node().hash()), is_listed).0;
             // SAFETY: the entry is pinned and ready.
-            if is_there && !unsafe { Times::of(pin.link()) }.is_some_and(Times::is_over) {
+            let is_alive = |pin: &Pin| !unsafe { Times::of(pin.link()) }.is_some_and(Times::is_over);
+            // One that has waited here since an earlier call may have been removed or replaced.
+            if let Some(pin) = if is_new { Some(pin) } else { self.present(pin) }.filter(is_alive) {
                 return Some(pin);
             }
         }
@@ -103,17 +120,24 @@ impl Iterator for Walk<'_> {
 
 impl RawCache {
     /// Invalidates the entries that `keeps` refuses, and spoils all loads that run meanwhile.
-    pub(super) fn retain(&self, mut keeps: impl FnMut(Link) -> bool) {
-        let (purge, mut walk) = (self.purges.begin(), Walk::new(self, true));
-        while let Some(pin) = walk.next() {
-            let hash = pin.node().hash();
-            // SAFETY: a node on a list is in its shard's index.
-            let remove = |writer: &mut ShardWriter<'_>| unsafe {
-                pin.node().list() != List::None && writer.invalidate(pin.link())
-            };
-            // An update may have made another value from this one meanwhile.
-            if !keeps(pin.link()) && !self.write(self.shard_number(hash), remove).0 {
-                walk.repeat(hash);
+    ///
+    /// # Safety
+    /// As for [`Walk::new`].
+    pub(super) unsafe fn retain(&self, same_key: SameKey, mut keeps: impl FnMut(Link) -> bool) {
+        // SAFETY: the caller's promise.
+        let (purge, mut walk) = (self.purges.begin(), unsafe { Walk::new(self, same_key, true) });
+        // SAFETY: a node on a list is in its shard's index.
+        let remove = |pin: &Pin, writer: &mut ShardWriter<'_>| unsafe {
+            pin.node().list() != List::None && writer.invalidate(pin.link())
+        };
+        while let Some(first) = walk.next() {
+            // An update may make another value from the one that was refused. That is judged in turn, but not without end.
+            let (shard, mut next) = (self.shard_number(first.node().hash()), Some(first));
+            for turn in 0.. {
+                let Some(pin) = next.take().filter(|pin| turn >= JUDGED_MAX || !keeps(pin.link())) else { break };
+                if !self.write(shard, |writer| remove(&pin, writer)).0 {
+                    next = walk.successor(&pin).and_then(|pin| walk.present(pin));
+                }
             }
         }
         drop(purge);

@@ -107,7 +107,7 @@ impl Drop for Ghosts {
     fn drop(&mut self) {
         if !self.sets.is_empty() {
             // SAFETY: the table is this value's, and was allocated as an array of its length.
-            unsafe { Owner::free(self.sets.cast(), Layout::for_value(self.sets.as_ref())) };
+            unsafe { room::free(self.sets.cast(), Layout::for_value(self.sets.as_ref())) };
         }
     }
 }

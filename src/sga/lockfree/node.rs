@@ -67,7 +67,10 @@ impl Node {
     /// The greatest weight that a node can have.
     pub(crate) const WEIGHT_MAX: usize = (u32::MAX as usize).saturating_mul(UNIT) / UNIT * UNIT;
 
-    /// A node that weighs nothing and is on no list. It keeps the low 40 bits of `hash`.
+    /// The bits of a hash that a node keeps.
+    pub(crate) const HASH_MASK: u64 = (1 << 40) - 1;
+
+    /// A node that weighs nothing and is on no list.
     #[inline]
     pub(crate) fn new(hash: u64, flags: u8, timed: bool) -> Self {
         Self {

@@ -30,3 +30,12 @@ pub(super) fn prefetch<T>(line: *const T) {
     }
     _ = line;
 }
+
+/// Frees a table. That may happen inside a load, whose weight it must not lower.
+///
+/// # Safety
+/// The caller must give up a block from [`allocate`], with its layout.
+pub(super) unsafe fn free(block: NonNull<u8>, layout: Layout) {
+    // SAFETY: the caller's promise.
+    heap::outside(|| unsafe { Owner::free(block, layout) });
+}

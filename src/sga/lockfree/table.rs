@@ -151,7 +151,7 @@ impl BlankTable {
     /// Nobody else may be able to reach the table.
     pub(super) unsafe fn free(self) {
         // SAFETY: the caller's promise. It was allocated with this layout.
-        unsafe { layout(self.buckets()).inspect(|&layout| Owner::free(self.0.cast(), layout)) };
+        unsafe { layout(self.buckets()).inspect(|&layout| room::free(self.0.cast(), layout)) };
     }
 }
 

@@ -41,6 +41,11 @@ impl Tally {
         count
     }
 
+    /// A count that changes with each hit of this reader, and seldom otherwise.
+    pub(crate) fn hits_of(&self, reader: &Reader) -> u64 {
+        self.own.get(reader.number()).unwrap_or(&self.shared[reader.number() % SHARED]).0[0].load(Relaxed)
+    }
+
     /// The hits and the misses.
     pub(crate) fn sums(&self) -> [u64; 2] {
         [0, 1].map(|which| self.own.iter().chain(&self.shared).map(|stripe| stripe.0[which].load(Relaxed)).sum())

@@ -62,6 +62,13 @@ impl WaitGraph {
     }
 }
 
+/// Whether a loader waits for `awaited`.
+pub(in crate::sga) fn holds_up_a_load(awaited: Resource) -> bool {
+    BLOCKED.with(|graph| {
+        graph.edges.iter().any(|((held, _), edge)| matches!(held, Resource::Load(_)) && edge.awaited == awaited)
+    })
+}
+
 /// A wait that is in the graph, until this is dropped.
 pub(in crate::sga) struct Declared {
     held: Vec<Resource>,

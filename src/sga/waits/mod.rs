@@ -19,7 +19,7 @@ mod signal;
 #[cfg(feature = "storage")]
 mod stance;
 
-pub(super) use graph::Declared;
+pub(super) use graph::{Declared, holds_up_a_load};
 #[cfg(feature = "storage")]
 pub(super) use holdings::ThreadKey;
 pub(super) use holdings::{Resource, is_loading, loading, of_task, of_thread};
