@@ -39,7 +39,7 @@ pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> usize + Send + Sync>;
 /// # Ok(()) }
 /// ```
 ///
-/// A hit clones nothing, and waits for a lock only if its entry is being evicted at that very moment. A small sample of hits also tries a lock of the
+/// A hit clones nothing, and waits for the cache's lock only if its entry is being evicted at that very moment. A small sample of hits also tries a lock of the
 /// [advice](crate::report::Advice), and goes on without waiting if another thread has it.
 ///
 /// Loaders, weighers, listeners, a key's `Eq` and a value's `Drop` run under no lock, so they may use this cache or any other.
