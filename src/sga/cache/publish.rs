@@ -29,7 +29,8 @@ pub(super) struct Terms<'a> {
 pub(super) struct Basis {
     /// The key's entry or its lack of one, if the value is right only while that is so.
     pub(super) entry: Option<Option<Pin>>,
-    /// If it was made from other entries, the purges that had ended before. A later one removes the value too (FLAG-7).
+    /// If it was made from other entries, the purges that had ended before. After a later one, the key has no
+    /// entry (FLAG-7).
     pub(super) purges: Option<usize>,
 }
 
@@ -191,6 +192,13 @@ impl RawCache {
             let alive = found.filter(|&(old, is_entry)| is_entry && !Times::of(old).is_some_and(Times::is_over));
             is_expected =
                 basis.entry.as_ref().is_none_or(|old| alive.map(|(link, _)| link) == old.as_ref().map(Pin::link));
+            if is_expected && basis.purges.is_some_and(|ended| !self.purges.are_only(ended)) {
+                found.inspect(|&(old, _)| _ = writer.invalidate(old));
+                std::mem::forget(draft.take());
+                writer.discard(link);
+                writer.collect = true;
+                return Some(Some(Pin::new(&reader, link)));
+            }
             if !is_expected || found.is_none() && !writer.index.insert(link, &self.charges.owner) {
                 return Some(None);
             }
@@ -208,12 +216,7 @@ impl RawCache {
                 None => misses = Some(writer.state.timer.count_miss()),
             }
             std::mem::forget(draft.take());
-            let pin = Pin::new(&reader, link);
-            if basis.purges.is_some_and(|ended| !self.purges.are_only(ended)) {
-                writer.invalidate(link);
-                writer.collect = true;
-            }
-            Some(Some(pin))
+            Some(Some(Pin::new(&reader, link)))
         };
         let (mut key, mut after) = (Comparison::new(hash, is_key), After::default());
         key.learn(&self.shard(hash).index);

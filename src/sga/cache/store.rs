@@ -135,7 +135,8 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     ///
     /// The cache measures `change` as it does a [loader](Self::get_or_load). A value that replaces another keeps that one's
     /// time of expiry and the objects that it depends on. If `change` reads this cache while a [`flush`](Self::flush) or a
-    /// [`retain`](Self::retain) runs, its value may be built from what they remove, and so is removed too.
+    /// [`retain`](Self::retain) runs, its value may be built from what they remove. It is then returned, but the key is
+    /// left without an entry.
     ///
     /// ```
     /// # #[global_allocator] static ALLOC: granule::Granule = granule::Granule::new();
