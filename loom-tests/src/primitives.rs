@@ -1,5 +1,9 @@
 //! loom's side of `sync`.
 
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
 pub(crate) use loom::cell::UnsafeCell;
 pub(crate) use loom::sync::{
     Condvar as RawCondvar, Mutex as RawMutex, MutexGuard as RawMutexGuard, MutexGuard as RawGuard, atomic,
@@ -30,14 +34,65 @@ impl<T> RawLock<T> {
     }
 }
 
-/// A pair of full fences stands for the asymmetric pair, which gives the same guarantee.
-pub(crate) fn light_fence() {
-    atomic::fence(atomic::Ordering::SeqCst);
+/// What the fences and [`note_access`] keep for one execution. loom does not see it, so it adds no ordering.
+#[derive(Default)]
+struct Execution {
+    /// A cell for each thread that the execution may have.
+    fence_cells: Vec<atomic::AtomicU8>,
+    /// The threads that have been started, in the order of their cells.
+    threads: RefCell<Vec<thread::ThreadId>>,
+    refuses_heavy_fences: Cell<bool>,
+    shadows: RefCell<BTreeMap<usize, UnsafeCell<()>>>,
 }
 
+std::thread_local! {
+    /// All threads of an execution run on one real thread.
+    static EXECUTION: RefCell<Rc<Execution>> = RefCell::default();
+}
+
+fn execution() -> Rc<Execution> {
+    EXECUTION.with_borrow(Rc::clone)
+}
+
+/// Each execution calls this before it starts a thread.
+pub(crate) fn begin_execution() {
+    let fence_cells = (1..loom::MAX_THREADS).map(|_| atomic::AtomicU8::new(0)).collect();
+    EXECUTION.set(Rc::new(Execution { fence_cells, ..Execution::default() }));
+}
+
+/// Gives a thread that has just been started its cell.
+pub(crate) fn note_thread(thread: &thread::Thread) {
+    execution().threads.borrow_mut().push(thread.id());
+}
+
+/// Changes a cell that only this thread and the heavy fences use. So of a light and a heavy fence, one happens before
+/// the other, but a light fence orders nothing against another light fence or a `SeqCst` fence.
+pub(crate) fn light_fence() {
+    let (execution, me) = (execution(), thread::current().id());
+    let number = execution.threads.borrow().iter().position(|&thread| thread == me).expect("`spawn` notes each thread");
+    execution.fence_cells[number].swap(0, atomic::Ordering::AcqRel);
+}
+
+/// Changes the cell of each thread in turn, as `membarrier` interrupts each, with a full fence before and after.
 pub(crate) fn heavy_fence() -> bool {
+    let execution = execution();
+    if execution.refuses_heavy_fences.get() {
+        return false;
+    }
+    atomic::fence(atomic::Ordering::SeqCst);
+    execution.fence_cells.iter().for_each(|cell| _ = cell.swap(0, atomic::Ordering::AcqRel));
     atomic::fence(atomic::Ordering::SeqCst);
     true
+}
+
+/// Makes the heavy fences of this execution fail, as they do on a system without `membarrier`.
+pub(crate) fn refuse_heavy_fences() {
+    execution().refuses_heavy_fences.set(true);
+}
+
+/// Shows loom a plain access to raw memory. The model fails unless the last one at this address happens before it.
+pub(crate) fn note_access<T>(place: *const T) {
+    execution().shadows.borrow_mut().entry(place.addr()).or_insert_with(|| UnsafeCell::new(())).with_mut(|_| ());
 }
 
 /// A static that is made on its first use in each execution.

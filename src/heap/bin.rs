@@ -53,6 +53,8 @@ impl Bins {
             top.store(above, Release);
             return None;
         }
+        #[cfg(granule_loom)]
+        crate::sync::models::note_access(above.wrapping_sub(1));
         // SAFETY: the slot is above the floor, and a sweeper now sees a top that leaves it out (BIN-2, BIN-3).
         Some(unsafe { NonNull::new_unchecked(above.sub(1).read()) })
     }
@@ -69,6 +71,8 @@ impl Bins {
             std::hint::cold_path();
             return false;
         }
+        #[cfg(granule_loom)]
+        crate::sync::models::note_access(slot);
         // SAFETY: the slot is in the stack, and only the owner touches those from the top up (BIN-1).
         unsafe {
             slot.write(block);

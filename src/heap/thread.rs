@@ -103,6 +103,9 @@ impl BinStack {
     /// # Safety
     /// The stack must have that many, and the owner must not be able to pop them.
     unsafe fn steal(&mut self, class: Class, count: usize, keeper: Option<usize>) {
+        #[cfg(granule_loom)]
+        (0..count)
+            .for_each(|at| crate::sync::models::note_access(self.base.wrapping_add(usize::from(self.stolen) + at)));
         if count != 0 {
             // SAFETY: the caller's promise.
             unsafe {

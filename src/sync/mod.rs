@@ -24,5 +24,5 @@ pub(crate) use primitives::{
 
 #[cfg(granule_loom)]
 pub(crate) mod models {
-    pub(crate) use super::primitives::Global;
+    pub(crate) use super::primitives::{Global, begin_execution, note_access, note_thread, refuse_heavy_fences};
 }

@@ -87,3 +87,17 @@ fn a_credit_that_races_with_the_calling_in_of_balances_is_found_by_the_next() {
         budget::draw(b.tag(), 1000, 0, Mode::Hard).unwrap();
     });
 }
+
+#[test]
+fn an_account_has_one_home_thread_at_a_time() {
+    fn visit(account: &Account) {
+        if account.claim_home() {
+            crate::sync::models::note_access(account);
+            account.leave_home();
+        }
+    }
+    check(3, || {
+        let account = std::sync::Arc::new(Account::process().open(Kind::Session, None, NO_LIMIT).unwrap());
+        super::Race::SYMMETRIC.run(&account, |_| {}, visit, visit);
+    });
+}

@@ -1,9 +1,9 @@
-//! Pins against changes, write-back and eviction. A pool here has two buffers of 16 bytes.
+//! Pins against changes, write-back and eviction. A slab here has two buffers of 16 bytes.
 
 use std::io;
 use std::sync::{Arc, Mutex};
 
-use super::{Fixture, check, spawn};
+use super::{Fixture, Race, check, spawn};
 use crate::sga::storage::{BlockFile, BlockStore, BufferCache};
 use crate::sizing::{Plan, Role};
 use crate::units::GRANULE;
@@ -28,53 +28,84 @@ impl BlockStore for Blocks {
     }
 }
 
-fn with_file(body: impl FnOnce(&BlockFile, &Blocks)) {
-    let (fixture, blocks) = (Fixture::new(), Blocks(Arc::new(Mutex::new([0, 1, 2]))));
-    let (sga, plan) =
-        (&fixture.areas.sga, Plan { manual: true, sizes: vec![(Role::BufferCache, GRANULE)], ..Plan::default() });
+struct Subject {
+    file: BlockFile,
+    blocks: Blocks,
+    fixture: Fixture,
+}
+
+impl Subject {
+    /// A pool of this many slabs, which has loaded `resident`.
+    fn new(slabs: usize, resident: &[u64]) -> Arc<Self> {
+        let (fixture, blocks) = (Fixture::new(), Blocks(Arc::new(Mutex::new([0, 1, 2]))));
+        resize(&fixture, slabs);
+        let sga = &fixture.areas.sga;
+        let file =
+            BufferCache::new(&sga.account, &fixture.sizes, &sga.storage).file("", blocks.clone()).open().unwrap();
+        resident.iter().for_each(|&number| drop(file.read(number).unwrap()));
+        Arc::new(Self { file, blocks, fixture })
+    }
+
+    fn read(&self, number: u64) -> u8 {
+        self.file.read(number).unwrap()[0]
+    }
+
+    /// Gives this thread a listed record, so that its next lookups run no more fences than they must.
+    fn enrol(&self) {
+        assert_eq!(self.read(0), 0);
+    }
+}
+
+fn resize(fixture: &Fixture, slabs: usize) {
+    let plan = Plan { manual: true, sizes: vec![(Role::BufferCache, slabs * GRANULE)], ..Plan::default() };
     fixture.sizes.replan(plan, &|| Ok(())).unwrap()();
-    body(
-        &BufferCache::new(&sga.account, &fixture.sizes, &sga.storage).file("", blocks.clone()).open().unwrap(),
-        &blocks,
-    );
 }
 
 #[test]
 fn a_pin_races_with_the_reuse_of_its_buffer() {
-    check(2, || {
-        with_file(|file, _| {
-            let (_, shared) = (file.read(0).map(drop), file.clone());
-            let reader = spawn(move || assert_eq!(shared.read(0).unwrap()[0], 0));
-            assert_eq!([1, 2].map(|number| file.read(number).unwrap()[0]), [1, 2]);
-            reader.join().unwrap();
-        });
+    Race::check(2, |race| {
+        let evict = |subject: &Subject| assert_eq!([1, 2].map(|number| subject.read(number)), [1, 2]);
+        race.run(&Subject::new(1, &[0]), Subject::enrol, |subject| assert_eq!(subject.read(0), 0), evict);
     });
 }
 
 #[test]
 fn a_reader_and_a_writer_exclude_each_other() {
-    check(3, || {
-        with_file(|file, _| {
-            let (_, shared) = (file.read(0).map(drop), file.clone());
-            let reader = spawn(move || assert!([0, 9].contains(&shared.read(0).unwrap()[0])));
-            file.write(0).unwrap().fill(9);
-            reader.join().unwrap();
-        });
+    Race::check(3, |race| {
+        let read = |subject: &Subject| assert!([0, 9].contains(&subject.read(0)));
+        race.run(&Subject::new(1, &[0]), Subject::enrol, read, |subject| subject.file.write(0).unwrap().fill(9));
+    });
+}
+
+#[test]
+fn two_writers_exclude_each_other() {
+    check(2, || {
+        let (subject, add_one) = (Subject::new(1, &[0]), |subject: &Subject| subject.file.write(0).unwrap()[0] += 1);
+        Race::SYMMETRIC.run(&subject, Subject::enrol, add_one, add_one);
+        assert_eq!(subject.read(0), 2);
+    });
+}
+
+#[test]
+fn a_lookup_races_with_the_freeing_of_its_slab() {
+    Race::check(1, |race| {
+        let subject = Subject::new(2, &[0, 1, 2]);
+        let read = |subject: &Subject| assert_eq!(subject.read(2), 2);
+        race.run(&subject, Subject::enrol, read, |subject| resize(&subject.fixture, 1));
     });
 }
 
 #[test]
 fn a_change_that_races_with_write_back_and_eviction_is_not_lost() {
     check(2, || {
-        with_file(|file, blocks| {
-            file.write(0).unwrap().fill(8);
-            let shared = file.clone();
-            let writer = spawn(move || shared.write(0).unwrap()[0] += 1);
-            file.flush().unwrap();
-            assert!(blocks.0.lock().unwrap()[0] >= 8);
-            writer.join().unwrap();
-            file.checkpoint().unwrap();
-            assert_eq!(blocks.0.lock().unwrap()[0], 9);
-        });
+        let subject = Subject::new(1, &[]);
+        let (file, blocks, shared) = (&subject.file, &subject.blocks, subject.file.clone());
+        file.write(0).unwrap().fill(8);
+        let writer = spawn(move || shared.write(0).unwrap()[0] += 1);
+        file.flush().unwrap();
+        assert!(blocks.0.lock().unwrap()[0] >= 8);
+        writer.join().unwrap();
+        file.checkpoint().unwrap();
+        assert_eq!(blocks.0.lock().unwrap()[0], 9);
     });
 }

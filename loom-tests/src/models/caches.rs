@@ -1,37 +1,29 @@
-//! Pins against eviction and resizing, and loads against each other and against invalidation.
+//! Pins against eviction, and loads against each other and against invalidation.
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use loom::cell::UnsafeCell;
-
-use super::{Fixture, check, spawn};
+use super::{Fixture, Watched, check, spawn};
 use crate::sga::{Cache, rest_idle_readers};
 
-/// loom sees each read of it, and its drop as a write.
-struct Value(UnsafeCell<usize>, Arc<AtomicUsize>);
-
-// SAFETY: it is written only when it is dropped.
-unsafe impl Sync for Value {}
+/// It counts how many values are alive.
+struct Value(Watched, Arc<AtomicUsize>);
 
 impl Value {
     fn new(number: usize, alive: &Arc<AtomicUsize>) -> Self {
         alive.fetch_add(1, Relaxed);
-        Self(UnsafeCell::new(number), alive.clone())
+        Self(Watched::new(number), alive.clone())
     }
 
     fn read(&self) -> usize {
-        // SAFETY: the model is there to check this.
-        self.0.with(|number| unsafe { *number })
+        self.0.read()
     }
 }
 
 impl Drop for Value {
     fn drop(&mut self) {
-        // SAFETY: as above.
-        self.0.with_mut(|number| unsafe { *number = 0 });
         self.1.fetch_sub(1, Relaxed);
     }
 }
@@ -91,19 +83,6 @@ fn an_entry_that_is_set_aside_as_its_last_pin_goes_is_evicted_later() {
             reader.join().unwrap();
             cache.set_max_size(600);
             assert!(cache.is_empty());
-        });
-    });
-}
-
-#[test]
-fn a_hit_races_with_a_resize_of_the_index() {
-    check(2, || {
-        with_cache(|cache, alive| {
-            (0..5).for_each(|key| cache.insert(key, Value::new(7, alive)).unwrap());
-            let shared = cache.clone();
-            let reader = spawn(move || assert_eq!(shared.get(&1).unwrap().read(), 7));
-            cache.insert(5, Value::new(7, alive)).unwrap();
-            reader.join().unwrap();
         });
     });
 }

@@ -111,3 +111,18 @@ fn no_heap_falls_out_of_the_list_when_another_joins_it() {
         assert_eq!(crate::budget::process().total(), 0);
     });
 }
+
+/// Both frees may miss the closing of the bin, and the allocation then lowers a top that the sweeper loads.
+#[test]
+fn a_sweep_races_with_frees_that_miss_the_closing() {
+    fn race(allocates: bool) {
+        let blocks = (Block::new(SIZE, 1), Block::new(SIZE, 2));
+        let sweeper = spawn(|| heap::sweep(Sweep::All));
+        drop(blocks);
+        let kept = allocates.then(|| Block::new(SIZE, 3));
+        sweeper.join().unwrap();
+        drop(kept);
+    }
+    check(2, || race(false));
+    check(2, || race(true));
+}

@@ -3,6 +3,9 @@
 use std::io;
 use std::sync::{Arc, Mutex};
 
+use loom::sync::atomic::AtomicU64;
+use loom::sync::atomic::Ordering::Relaxed;
+
 use super::{check, spawn};
 use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::heap::Owner;
@@ -12,18 +15,18 @@ use crate::sga::storage::{Batch, RedoSink};
 /// An entry of two bytes takes 14, so the third starts a new lap and leaves a gap.
 const CAPACITY: usize = 32;
 
-/// The entries that were written, and how many of them were synced. loom does not see this lock, so
-/// it adds no ordering.
+/// The entries that were written, and how many of them were synced. Neither adds any ordering: loom does not see this
+/// lock, and the count is `Relaxed`. So a thread that is not ordered after a sync can miss it.
 #[derive(Clone, Default)]
-pub(super) struct Tape(Arc<Mutex<(Vec<Vec<u8>>, u64)>>);
+pub(super) struct Tape(Arc<Mutex<Vec<Vec<u8>>>>, Arc<AtomicU64>);
 
 impl Tape {
     pub(super) fn synced(&self) -> u64 {
-        self.0.lock().unwrap().1
+        self.1.load(Relaxed)
     }
 
     fn assert_holds(&self, entries: &[(u64, Vec<u8>)]) {
-        let written = &self.0.lock().unwrap().0;
+        let written = self.0.lock().unwrap();
         assert_eq!(written.len(), entries.len());
         entries.iter().for_each(|(sequence, bytes)| assert_eq!(&written[*sequence as usize - 1], bytes));
     }
@@ -31,7 +34,7 @@ impl Tape {
 
 impl RedoSink for Tape {
     fn write(&mut self, batch: Batch<'_>) -> io::Result<()> {
-        let written = &mut self.0.lock().unwrap().0;
+        let written = &mut *self.0.lock().unwrap();
         for entry in batch {
             written.push(entry.bytes.to_vec());
             assert_eq!(entry.sequence, written.len() as u64);
@@ -40,8 +43,8 @@ impl RedoSink for Tape {
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        let mut tape = self.0.lock().unwrap();
-        tape.1 = tape.0.len() as u64;
+        let written = self.0.lock().unwrap().len();
+        self.1.store(written as u64, Relaxed);
         Ok(())
     }
 }
@@ -112,5 +115,27 @@ fn a_large_entry_and_a_resize_race_with_appends() {
         let [first, second] = other.join().unwrap();
         log.commit(3).unwrap();
         tape.assert_holds(&[first, second, large]);
+    });
+}
+
+#[test]
+fn a_thread_that_finds_an_entry_durable_is_ordered_after_its_sync() {
+    check(3, || {
+        let (_owner, log, tape) = open();
+        let (_, shared) = (append(&log, 1, 2), log.clone());
+        let other = spawn(move || assert!(shared.durable() <= tape.synced()));
+        log.commit(1).unwrap();
+        other.join().unwrap();
+    });
+}
+
+#[test]
+fn the_last_number_is_one_that_was_given_out() {
+    check(3, || {
+        let (_owner, log, _) = open();
+        let shared = log.clone();
+        let other = spawn(move || assert!(shared.last() <= 1));
+        log.commit(append(&log, 1, 2).0).unwrap();
+        other.join().unwrap();
     });
 }

@@ -258,6 +258,10 @@ impl Slab {
     /// # Safety
     /// No thread may be able to reach the buffers, or still be looking at one.
     pub(super) unsafe fn free(self) {
+        // This shows the models that the headers are written.
+        #[cfg(granule_loom)]
+        // SAFETY: the caller's promise.
+        unsafe { &mut *self.0.as_ptr() }.iter_mut().for_each(|buffer| buffer.key.with_mut(|_| ()));
         let (first, layout) = (&self.buffers()[0], Layout::for_value(self.buffers()));
         self.buffers().iter().for_each(|buffer| buffer.access.with_mut(|_| ()));
         // SAFETY: the caller's promise. Both came from `allocate` with these layouts.

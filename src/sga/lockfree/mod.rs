@@ -39,7 +39,7 @@ pub(super) use pin::Pin;
 pub(super) use pins::Pins;
 pub(super) use reader::Reader;
 #[cfg(granule_loom)]
-pub(crate) use reader::rest_idle_readers;
+pub(crate) use reader::{exit_reader, rest_idle_readers};
 pub(super) use retire::{Dispose, Retired, Unreachable};
 #[cfg(feature = "storage")]
 pub(super) use room::has_room;

@@ -6,12 +6,11 @@
 use std::cell::Cell;
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
-use std::sync::atomic::AtomicU8;
 use std::time::Duration;
 
 use super::records::{self, PinSlot, ReaderRecord};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sync::atomic::{self, AtomicUsize};
+use crate::sync::atomic::{self, AtomicU8, AtomicUsize};
 use crate::sync::{global, heavy_fence, light_fence, per_thread};
 
 global! {
@@ -32,11 +31,16 @@ struct AtExit;
 impl Drop for AtExit {
     fn drop(&mut self) {
         // A model's statics may be gone before its threads' destructors run.
-        if !cfg!(granule_loom)
-            && let Some(record) = MINE.with(Cell::take)
-        {
-            give_up(record);
+        if !cfg!(granule_loom) {
+            exit_reader();
         }
+    }
+}
+
+/// Gives up the record of a thread that is exiting.
+pub(crate) fn exit_reader() {
+    if let Some(record) = MINE.with(Cell::take) {
+        give_up(record);
     }
 }
 
@@ -44,7 +48,7 @@ fn take_record() -> &'static ReaderRecord {
     READERS.fetch_add(1, Relaxed);
     // Pairs with the fence of a writer that finds itself alone (PIN-7).
     atomic::fence(SeqCst);
-    if !cfg!(granule_loom) && !records::exist() {
+    if !records::exist() {
         fence_everyone();
     }
     ReaderRecord::take()
@@ -92,6 +96,12 @@ impl Reader {
         self.record.number
     }
 
+    /// The address of the record, for the models.
+    #[cfg(granule_loom)]
+    pub(crate) fn address(&self) -> *const () {
+        std::ptr::from_ref(self.record).cast()
+    }
+
     /// Whether one of this thread's slots holds the node.
     #[cfg(feature = "storage")]
     pub(crate) fn has_pinned(&self, link: super::Link) -> bool {
@@ -122,8 +132,10 @@ impl Drop for Reader {
     }
 }
 
-/// Who pays for the fences. It only ever moves down this list (PIN-6).
-static FENCES: AtomicU8 = AtomicU8::new(WRITERS);
+global! {
+    /// Who pays for the fences. It only ever moves down the list that follows (PIN-6).
+    static FENCES: AtomicU8 = AtomicU8::new(WRITERS);
+}
 const WRITERS: u8 = 0;
 const CHANGING: u8 = 1;
 const BOTH: u8 = 2;

@@ -179,7 +179,9 @@ impl<'a> IndexTable<'a> {
             // This shows the models that the buckets are written.
             #[cfg(granule_loom)]
             for number in 0..Self::at(start).map_or(0, |table| table.0.len()) {
-                (*start.cast::<Bucket>().add(1 + number)).tags.with_mut(|tags| *tags = 0);
+                let bucket = &mut *start.cast::<Bucket>().add(1 + number);
+                bucket.tags.with_mut(|_| ());
+                bucket.ways.iter_mut().for_each(|way| way.with_mut(|_| ()));
             }
             NonNull::new(start).into_iter().for_each(|head| BlankTable(head).free());
         }
