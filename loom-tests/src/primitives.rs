@@ -1,12 +1,15 @@
 //! loom's side of `sync`.
 
+#[path = "atomic.rs"]
+pub(crate) mod atomic;
+
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 pub(crate) use loom::cell::UnsafeCell;
 pub(crate) use loom::sync::{
-    Condvar as RawCondvar, Mutex as RawMutex, MutexGuard as RawMutexGuard, MutexGuard as RawGuard, atomic,
+    Condvar as RawCondvar, Mutex as RawMutex, MutexGuard as RawMutexGuard, MutexGuard as RawGuard,
 };
 pub(crate) use loom::thread;
 
@@ -56,6 +59,7 @@ fn execution() -> Rc<Execution> {
 
 /// Each execution calls this before it starts a thread.
 pub(crate) fn begin_execution() {
+    atomic::STRICT.take();
     let fence_cells = (1..loom::MAX_THREADS).map(|_| atomic::AtomicU8::new(0)).collect();
     EXECUTION.set(Rc::new(Execution { fence_cells, ..Execution::default() }));
 }

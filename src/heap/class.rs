@@ -110,7 +110,8 @@ const fn shape(size: usize) -> ClassShape {
     let page = page_bytes(size);
     ClassShape {
         blocks: ((page - bits_in_page(page / size)) / size) as u16,
-        cached: if cfg!(granule_loom) { 2 } else { cached as u16 },
+        // One class keeps its long bins in the models, so that a refill can leave blocks in one.
+        cached: if cfg!(granule_loom) && size != 16 { 2 } else { cached as u16 },
     }
 }
 

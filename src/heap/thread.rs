@@ -220,6 +220,8 @@ impl ThreadHeap {
         unsafe {
             let base = self.open(&mut stacks, class, len);
             let take = |len: usize| {
+                #[cfg(granule_loom)]
+                (0..len).for_each(|at| crate::sync::models::note_access(base.add(at)));
                 self.bins.set_top(class, base.add(len - 1));
                 base.add(len - 1).read()
             };

@@ -52,7 +52,7 @@ impl Subject {
 
     /// Gives this thread a listed record, so that its next lookups run no more fences than they must.
     fn enrol(&self) {
-        assert_eq!(self.read(0), 0);
+        self.read(0);
     }
 }
 
@@ -107,5 +107,28 @@ fn a_change_that_races_with_write_back_and_eviction_is_not_lost() {
         writer.join().unwrap();
         file.checkpoint().unwrap();
         assert_eq!(blocks.0.lock().unwrap()[0], 9);
+    });
+}
+
+/// The flags are the same before and after the change, so the write-back can start from a look that it took before.
+#[test]
+fn a_write_back_races_with_a_whole_change_of_a_dirty_block() {
+    Race::check(1, |race| {
+        let subject = Subject::new(1, &[]);
+        subject.file.write(0).unwrap().fill(8);
+        let change = |subject: &Subject| subject.file.write(0).unwrap().fill(9);
+        race.run(&subject, Subject::enrol, |subject| subject.file.checkpoint().unwrap(), change);
+    });
+}
+
+/// A thread has one slot here, so its second pin is counted. If the writer is not woken, loom reports a deadlock.
+#[test]
+fn a_counted_pin_that_goes_wakes_a_writer() {
+    Race::check(2, |race| {
+        let read = |subject: &Subject| {
+            let _first = subject.file.read(1).unwrap();
+            assert!([0, 9].contains(&subject.read(0)));
+        };
+        race.run(&Subject::new(1, &[0, 1]), Subject::enrol, read, |subject| subject.file.write(0).unwrap().fill(9));
     });
 }

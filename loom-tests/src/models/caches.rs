@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Fixture, Watched, check, spawn};
+use super::{Fixture, Race, Watched, check, spawn};
 use crate::sga::{Cache, rest_idle_readers};
 
 /// It counts how many values are alive.
@@ -103,20 +103,38 @@ fn no_read_after_an_invalidation_sees_what_was_loaded_before_it() {
     });
 }
 
+struct Loaders {
+    cache: Cache<u8, Value>,
+    alive: Arc<AtomicUsize>,
+}
+
+impl Loaders {
+    /// Gives this thread a record and a heap, so that a race does not explore their making.
+    fn warm_up(&self) {
+        self.cache.get_or_insert_with(&9, || Value::new(0, &self.alive)).unwrap();
+        assert!(self.cache.invalidate(&9));
+    }
+
+    /// Loads `number` for key 1, unless the other thread's load comes first. `None` is a load that fails.
+    fn load(&self, number: Option<usize>) {
+        match self.cache.get_or_load(&1, || number.map(|number| Value::new(number, &self.alive)).ok_or(())) {
+            Ok(value) => assert_eq!((value.read() != 0, self.alive.load(Relaxed)), (true, 1)),
+            Err(_) => assert_eq!(number, None),
+        }
+    }
+}
+
 #[test]
 fn of_two_loaders_one_runs_unless_it_fails() {
-    fn race(first_fails: bool) {
+    fn race(race: Race, first: fn(&Loaders)) {
         with_cache(|cache, alive| {
-            let (shared, counter) = (cache.clone(), alive.clone());
-            let load = move || if first_fails { Err(()) } else { Ok(Value::new(1, &counter)) };
-            let other = spawn(move || shared.get_or_load(&1, load).map(|value| value.read()).ok());
-            let mine = cache.get_or_insert_with(&1, || Value::new(2, alive)).unwrap().read();
-            assert!(other.join().unwrap().map_or(first_fails, |theirs| theirs == mine));
+            let loaders = Arc::new(Loaders { cache: cache.clone(), alive: alive.clone() });
+            race.run(&loaders, Loaders::warm_up, first, |loaders| loaders.load(Some(2)));
             assert_eq!((alive.load(Relaxed), cache.len()), (1, 1));
         });
     }
-    check(2, || race(false));
-    check(2, || race(true));
+    check(2, || race(Race::SYMMETRIC, |loaders| loaders.load(Some(1))));
+    Race::check(2, |order| race(order, |loaders| loaders.load(None)));
 }
 
 /// A key whose hash is that of every other.
@@ -130,20 +148,24 @@ impl Hash for Colliding {
 /// The load's node may enter the index after the other thread has compared keys, and before that has the lock.
 #[test]
 fn an_insertion_and_an_invalidation_race_with_a_load_that_has_the_same_hash() {
-    fn race(loaded: u8) {
+    fn race<const LOADED: u8>(race: Race) {
+        type Subject = Cache<Colliding, u8>;
         let fixture = Fixture::new();
-        let cache: Cache<Colliding, u8> =
-            fixture.areas.sga.cache("").max_size(100_000).weigher(|_, _| 0).open().unwrap();
-        let shared = cache.clone();
-        let loader = spawn(move || drop(shared.get_or_insert_with(&Colliding(loaded), || 0).unwrap()));
-        cache.insert(Colliding(1), 7).unwrap();
-        assert_eq!(cache.get(&Colliding(1)).as_deref(), Some(&7));
-        assert!(cache.invalidate(&Colliding(1)));
-        loader.join().unwrap();
-        let left = cache.get(&Colliding(loaded)).as_deref().copied();
-        assert!(left == Some(0) || left.is_none() && loaded == 1);
+        let cache = Arc::new(fixture.areas.sga.cache("").max_size(100_000).weigher(|_, _| 0).open().unwrap());
+        let warm_up = |cache: &Subject| {
+            cache.insert(Colliding(9), 0).unwrap();
+            assert!(cache.invalidate(&Colliding(9)));
+        };
+        let load = |cache: &Subject| drop(cache.get_or_insert_with(&Colliding(LOADED), || 0).unwrap());
+        race.run(&cache, warm_up, load, |cache| {
+            cache.insert(Colliding(1), 7).unwrap();
+            assert_eq!(cache.get(&Colliding(1)).as_deref(), Some(&7));
+            assert!(cache.invalidate(&Colliding(1)));
+        });
+        let left = cache.get(&Colliding(LOADED)).as_deref().copied();
+        assert!(left == Some(0) || left.is_none() && LOADED == 1);
         assert_eq!(cache.len(), usize::from(left.is_some()));
     }
-    check(2, || race(1));
-    check(2, || race(2));
+    Race::check(1, race::<1>);
+    Race::check(1, race::<2>);
 }

@@ -1,6 +1,6 @@
 //! Frees from other threads, sweeps, adoption and thread exit.
 
-use super::{Block, assert_all_returned, check, spawn};
+use super::{Block, Race, assert_all_returned, check, spawn};
 use crate::heap::{self, Sweep};
 
 /// A page holds four of these, and a bin two.
@@ -125,4 +125,13 @@ fn a_sweep_races_with_frees_that_miss_the_closing() {
     }
     check(2, || race(false));
     check(2, || race(true));
+}
+
+/// A refill of this class leaves blocks in the bin, and writes them without the heap's lock.
+#[test]
+fn a_sweep_races_with_a_refill() {
+    Race::check(2, |race| {
+        let sweep = |_: &()| _ = heap::sweep(Sweep::All);
+        race.run(&().into(), |_| drop(Block::new(SIZE, 1)), |_| std::mem::forget(Block::new(16, 2)), sweep);
+    });
 }

@@ -13,8 +13,12 @@ pub(super) struct Subject {
 impl Subject {
     /// A cache in which each of `keys` has the value 7 and has had `hits`.
     pub(super) fn new(keys: &[usize], hits: usize) -> Arc<Self> {
+        Self::with_size(100_000, keys, hits)
+    }
+
+    fn with_size(max_size: usize, keys: &[usize], hits: usize) -> Arc<Self> {
         let fixture = Fixture::new();
-        let cache = fixture.areas.sga.cache("").max_size(100_000).weigher(|_, _| 1000).open().unwrap();
+        let cache = fixture.areas.sga.cache("").max_size(max_size).weigher(|_, _| 1000).open().unwrap();
         let this = Self { cache, fixture };
         for &key in keys {
             this.insert(key, 7);
@@ -26,6 +30,12 @@ impl Subject {
     /// Gives this thread a listed record, so that its next lookups run only light fences.
     pub(super) fn enrol(&self) {
         assert_eq!(self.read(99), None);
+    }
+
+    /// Also gives this thread a heap with a block for an entry, so that a race does not explore the allocator.
+    fn warm_up(&self) {
+        self.insert(99, 0);
+        assert!(self.cache.invalidate(&Watched::new(99)));
     }
 
     pub(super) fn insert(&self, key: usize, value: usize) {
@@ -59,7 +69,7 @@ impl Subject {
 
 fn a_pinned_entry_stays(keys: &'static [usize], hits: usize) {
     Race::check(1, move |race| {
-        race.run(&Subject::new(keys, hits), Subject::enrol, Subject::pin_and_look_again, Subject::evict_all);
+        race.run(&Subject::new(keys, hits), Subject::warm_up, Subject::pin_and_look_again, Subject::evict_all);
     });
 }
 
@@ -121,20 +131,27 @@ fn no_update_is_lost() {
     for keys in [&[][..], &[1]] {
         check(1, move || {
             let subject = Subject::new(keys, 3);
-            Race::SYMMETRIC.run(&subject, Subject::enrol, add_one, add_one);
+            Race::SYMMETRIC.run(&subject, Subject::warm_up, add_one, add_one);
             assert_eq!(subject.read(1), Some(9));
         });
     }
 }
 
+/// The size of a cache that has several shards.
+const SHARDED: usize = 1 << 30;
+
+/// The lock of the loader's shard must not order it after the removal, so its key must be in an earlier shard than the
+/// entry's. The two keys are in different shards, so that holds one way round.
 #[test]
 fn a_value_that_is_built_from_a_flushed_entry_is_not_cached() {
-    Race::check(1, |race| {
-        let subject = Subject::new(&[1], 3);
-        let derive = |subject: &Subject| _ = subject.load(2, || subject.read(1).unwrap_or(0));
-        race.run(&subject, Subject::enrol, derive, |subject| subject.cache.flush());
-        assert_ne!(subject.read(2), Some(7));
-    });
+    fn race<const SOURCE: usize, const DERIVED: usize>(race: Race) {
+        let subject = Subject::with_size(SHARDED, &[SOURCE], 3);
+        let derive = |subject: &Subject| _ = subject.load(DERIVED, || subject.read(SOURCE).unwrap_or(0));
+        race.run(&subject, Subject::warm_up, derive, |subject| subject.cache.flush());
+        assert_ne!(subject.read(DERIVED), Some(7));
+    }
+    Race::check(1, race::<1, 2>);
+    Race::check(1, race::<2, 1>);
 }
 
 #[test]
@@ -147,10 +164,10 @@ fn a_value_that_is_built_from_an_entry_of_an_invalidated_object_is_not_cached() 
         subject.cache.get_or_load_entry(&Watched::new(2), load).unwrap();
     }
     Race::check(1, |race| {
-        let subject = Subject::new(&[], 0);
+        let subject = Subject::with_size(SHARDED, &[], 0);
         subject.cache.insert_entry(Watched::new(1), entry(7)).unwrap();
         (0..3).for_each(|_| drop(subject.get(1)));
-        race.run(&subject, Subject::enrol, derive, |subject| _ = subject.fixture.areas.sga.invalidate("object"));
+        race.run(&subject, Subject::warm_up, derive, |subject| _ = subject.fixture.areas.sga.invalidate("object"));
         assert_ne!(subject.read(2), Some(7));
     });
 }

@@ -3,10 +3,11 @@
 use std::io;
 use std::sync::{Arc, Mutex};
 
+use loom::sync::Notify;
 use loom::sync::atomic::AtomicU64;
 use loom::sync::atomic::Ordering::Relaxed;
 
-use super::{check, spawn};
+use super::{Race, check, spawn};
 use crate::budget::{Account, Kind, NO_LIMIT};
 use crate::heap::Owner;
 use crate::sga::redo::Log;
@@ -137,5 +138,53 @@ fn the_last_number_is_one_that_was_given_out() {
         let other = spawn(move || assert!(shared.last() <= 1));
         log.commit(append(&log, 1, 2).0).unwrap();
         other.join().unwrap();
+    });
+}
+
+/// Tells of each batch that it is given.
+struct Bell(Arc<Notify>);
+
+impl RedoSink for Bell {
+    fn write(&mut self, _: Batch<'_>) -> io::Result<()> {
+        self.0.notify();
+        Ok(())
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// If the writer thread sleeps on, loom reports a deadlock.
+#[test]
+fn the_writer_thread_does_not_sleep_through_an_append() {
+    check(3, || {
+        let (owner, bell) =
+            (Owner::open(&Account::process(), Kind::Pool, "", NO_LIMIT).unwrap(), Arc::new(Notify::new()));
+        let log = Arc::new(Log::new(&owner, CAPACITY, Box::new(Bell(bell.clone()))).unwrap());
+        let shared = log.clone();
+        let writer = spawn(move || shared.run());
+        append(&log, 1, 2);
+        bell.wait();
+        log.stop();
+        writer.join().unwrap();
+    });
+}
+
+/// With a head that is two laps past the tail that it has seen, an appender would take a full ring for an empty one.
+#[test]
+fn an_append_races_with_two_laps_of_the_head() {
+    fn go_round(log: &Log) {
+        (0..2).for_each(|_| _ = append(log, 2, 2));
+        log.commit(log.last()).unwrap();
+        (0..2).for_each(|_| _ = append(log, 3, 2));
+    }
+    Race::check(2, |race| {
+        let (_owner, log, tape) = open();
+        (0..2).for_each(|_| _ = append(&log, 1, 2));
+        log.commit(2).unwrap();
+        race.run(&log, |_| {}, go_round, |log| _ = append(log, 4, 2));
+        log.commit(7).unwrap();
+        assert_eq!(tape.synced(), 7);
     });
 }
