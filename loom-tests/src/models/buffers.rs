@@ -110,13 +110,14 @@ fn a_change_that_races_with_write_back_and_eviction_is_not_lost() {
     });
 }
 
-/// The flags are the same before and after the change, so the write-back can start from a look that it took before.
+/// Block 1 is written as the neighbour of block 0. Its flags are the same before and after the change, so its write can
+/// start from a look that was taken before.
 #[test]
 fn a_write_back_races_with_a_whole_change_of_a_dirty_block() {
     Race::check(1, |race| {
         let subject = Subject::new(1, &[]);
-        subject.file.write(0).unwrap().fill(8);
-        let change = |subject: &Subject| subject.file.write(0).unwrap().fill(9);
+        (0..2).for_each(|number| subject.file.write(number).unwrap().fill(8));
+        let change = |subject: &Subject| subject.file.write(1).unwrap().fill(9);
         race.run(&subject, Subject::enrol, |subject| subject.file.checkpoint().unwrap(), change);
     });
 }
