@@ -131,7 +131,7 @@ fn a_sweep_races_with_frees_that_miss_the_closing() {
 #[test]
 fn a_sweep_races_with_a_refill() {
     Race::check(2, |race| {
-        let sweep = |_: &()| _ = heap::sweep(Sweep::All);
+        let sweep = |_: &()| heap::sweep(Sweep::All);
         race.run(&().into(), |_| drop(Block::new(SIZE, 1)), |_| std::mem::forget(Block::new(16, 2)), sweep);
     });
 }
