@@ -103,6 +103,9 @@ impl BinStack {
     /// # Safety
     /// The stack must have that many, and the owner must not be able to pop them.
     unsafe fn steal(&mut self, class: Class, count: usize, keeper: Option<usize>) {
+        #[cfg(granule_loom)]
+        (0..count)
+            .for_each(|at| crate::sync::models::note_access(self.base.wrapping_add(usize::from(self.stolen) + at)));
         if count != 0 {
             // SAFETY: the caller's promise.
             unsafe {
@@ -217,6 +220,8 @@ impl ThreadHeap {
         unsafe {
             let base = self.open(&mut stacks, class, len);
             let take = |len: usize| {
+                #[cfg(granule_loom)]
+                (0..len).for_each(|at| crate::sync::models::note_access(base.add(at)));
                 self.bins.set_top(class, base.add(len - 1));
                 base.add(len - 1).read()
             };

@@ -1,6 +1,6 @@
 //! Frees from other threads, sweeps, adoption and thread exit.
 
-use super::{Block, assert_all_returned, check, spawn};
+use super::{Block, Race, assert_all_returned, check, spawn};
 use crate::heap::{self, Sweep};
 
 /// A page holds four of these, and a bin two.
@@ -109,5 +109,29 @@ fn no_heap_falls_out_of_the_list_when_another_joins_it() {
         sweeper.join().unwrap();
         spawn(|| heap::sweep(Sweep::All)).join().unwrap();
         assert_eq!(crate::budget::process().total(), 0);
+    });
+}
+
+/// Both frees may miss the closing of the bin, and the allocation then lowers a top that the sweeper loads.
+#[test]
+fn a_sweep_races_with_frees_that_miss_the_closing() {
+    fn race(allocates: bool) {
+        let blocks = (Block::new(SIZE, 1), Block::new(SIZE, 2));
+        let sweeper = spawn(|| heap::sweep(Sweep::All));
+        drop(blocks);
+        let kept = allocates.then(|| Block::new(SIZE, 3));
+        sweeper.join().unwrap();
+        drop(kept);
+    }
+    check(2, || race(false));
+    check(2, || race(true));
+}
+
+/// A refill of this class leaves blocks in the bin, and writes them without the heap's lock.
+#[test]
+fn a_sweep_races_with_a_refill() {
+    Race::check(2, |race| {
+        let sweep = |_: &()| heap::sweep(Sweep::All);
+        race.run(&().into(), |_| drop(Block::new(SIZE, 1)), |_| std::mem::forget(Block::new(16, 2)), sweep);
     });
 }
