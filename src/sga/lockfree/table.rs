@@ -51,16 +51,17 @@ fn recount(tags: u64, hash: u64, change: i64) -> u64 {
     if passed(tags, hash) == PASSED_MAX { tags } else { tags.wrapping_add_signed(change << count_shift(hash)) }
 }
 
-/// Some ways of a bucket.
+/// Some ways of a bucket. The plain back end finds them as other processors do, so that its tests cover that.
 #[derive(Clone, Copy)]
 struct WaySet(u64);
 
 impl WaySet {
     /// The bits for each way.
-    const BITS: u32 = if cfg!(all(target_arch = "x86_64", target_feature = "sse2")) { 1 } else { 8 };
+    const BITS: u32 =
+        if cfg!(all(target_arch = "x86_64", target_feature = "sse2", not(granule_plain_os))) { 1 } else { 8 };
 
     /// The ways whose tag is that of `hash`.
-    #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
+    #[cfg(all(target_arch = "x86_64", target_feature = "sse2", not(granule_plain_os)))]
     #[inline(always)]
     fn matching(tags: u64, hash: u64) -> Self {
         use std::arch::x86_64::*;
@@ -74,7 +75,7 @@ impl WaySet {
     }
 
     /// The ways whose tag is that of `hash`, and perhaps others after the first of them.
-    #[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
+    #[cfg(not(all(target_arch = "x86_64", target_feature = "sse2", not(granule_plain_os))))]
     #[inline(always)]
     fn matching(tags: u64, hash: u64) -> Self {
         const ONES: u64 = (u64::MAX / 0xff) >> 8;
