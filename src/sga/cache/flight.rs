@@ -92,6 +92,7 @@ impl RawCache {
                         {
                             return Some(Err(taken));
                         }
+                        writer.state.clock.expect(hash);
                         writer.index_load(link);
                         Some(Ok(writer.state.timer.scale()))
                     },

@@ -147,6 +147,7 @@ impl RawCache {
             &mut after,
             #[inline(always)]
             |writer| unsafe {
+                writer.state.clock.expect(hash);
                 let link = writer.spare_block(hash, false)?;
                 link.0.write(Node::new(hash, FILLED, false));
                 write(link);

@@ -11,7 +11,7 @@ use super::removal::RemovalCause;
 use super::timer::Timer;
 use super::times::{Nanos, Times};
 use crate::heap::bookkeeping;
-use crate::sga::lockfree::{Clock, Index, Link, List, Node, Retired, Unreachable};
+use crate::sga::lockfree::{Clock, Index, Link, List, Node, Retired, Unreachable, is_only_reader};
 use crate::sync::Lock;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::units::KIB;
@@ -22,8 +22,9 @@ const AHEAD_PART: usize = 256;
 const SMALL_AHEAD_PART: usize = 64;
 const AHEAD_MIN: usize = 2 * KIB;
 const AHEAD_MAX: usize = 32 * KIB;
-/// Removed entries are disposed of when there are this many of them, or they weigh [`LIMBO_BYTES`].
-const LIMBO_LEN: usize = 512;
+/// Removed entries are disposed of when they weigh [`LIMBO_BYTES`], or when there are this many of them: while their fence
+/// takes a system call, and while it does not.
+const LIMBO_LENS: [usize; 2] = [512, 32];
 /// The cache's count of entries is corrected when a shard's has changed by this part.
 const RECOUNT_PART: usize = 8;
 /// The most that a shard keeps parked.
@@ -158,7 +159,8 @@ impl<'a> ShardWriter<'a> {
     fn close(&mut self, number: usize) {
         let (held, limbo) = (self.held(), &self.state.limbo);
         let weight = limbo.weight() + limbo.len() * self.state.surcharge;
-        let is_batch = self.collect || limbo.len() >= LIMBO_LEN || weight >= LIMBO_BYTES;
+        let is_batch =
+            self.collect || limbo.len() >= LIMBO_LENS[usize::from(is_only_reader())] || weight >= LIMBO_BYTES;
         if is_batch || self.state.allowance.wrapping_sub(held) > 2 * step_ahead(held) {
             self.settle(number, is_batch);
         }

@@ -37,7 +37,7 @@ pub(super) use mark::Welcome;
 pub(super) use node::{Link, List, Node};
 pub(super) use pin::Pin;
 pub(super) use pins::Pins;
-pub(super) use reader::Reader;
+pub(super) use reader::{Reader, is_only_reader};
 #[cfg(granule_loom)]
 pub(crate) use reader::{exit_reader, rest_idle_readers};
 pub(super) use retire::{Dispose, Retired, Unreachable};

@@ -184,6 +184,12 @@ pub(super) fn fence_readers() {
     }
 }
 
+/// Whether [`fence_readers`] is likely to be cheap.
+#[inline]
+pub(crate) fn is_only_reader() -> bool {
+    READERS.load(Relaxed) <= 1
+}
+
 /// Takes the records that have been idle since the last call off the writers' list.
 pub(crate) fn rest_idle_readers() {
     records::rest_idle(fence_readers);

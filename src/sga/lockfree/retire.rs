@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::pins::WATCHED;
 use super::records::STRAGGLER;
-use super::{Link, Node, Pins, reader};
+use super::{Link, Node, Pins, reader, room};
 use crate::error::FirstPanic;
 use crate::heap::{self, RecordLock, bookkeeping};
 use crate::pressure;
@@ -163,7 +163,9 @@ impl Unreachable {
     pub(crate) fn take_if(&mut self, wanted: impl FnOnce(&Node) -> bool) -> Option<Link> {
         // SAFETY: the chain owns its nodes (RETIRE-1).
         let (first, _) = self.0.ends.filter(|(first, _)| wanted(unsafe { first.node() }))?;
-        self.0.pop_if(|_| true).map(|_| first)
+        self.0.pop_if(|_| true);
+        self.0.ends.inspect(|(next, _)| room::prefetch(next.0.as_ptr()));
+        Some(first)
     }
 
     /// Drops and frees each entry: now, or later if this thread has a hold. If a `Drop` panics, the rest still go.
