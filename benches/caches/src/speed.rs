@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
-use crate::contenders::{Contender, Key, each};
+use crate::contenders::{Contender, Key, Ours, each};
 
 const ROUNDS: usize = 15;
 const ROUND: Duration = Duration::from_millis(15);
@@ -94,4 +94,13 @@ pub fn misses() {
     row("load, 10,000 numbers, 2 threads", each!(miss::<u64>(10_000, 2, load)));
     row("get and insert, 10,000 numbers", each!(miss::<u64>(10_000, 1, get_and_insert)));
     row("get and insert, 200,000 numbers", each!(miss::<u64>(200_000, 1, get_and_insert)));
+}
+
+/// The longest of the insertions that take a cache from nothing to 3 million entries.
+pub fn growth() {
+    let longest = || {
+        let cache: Ours<u64> = granule::instance().cache("growing").open().unwrap();
+        (0..3_000_000).map(|key| measure::seconds(|| cache.insert(key, key).unwrap())).fold(0.0, f64::max)
+    };
+    println!("\nthe longest insertion: {:.2} ms", 1e3 * measure::median((0..5).map(|_| longest()).collect()));
 }

@@ -46,6 +46,13 @@ mod tests {
         assert!(cache.is_empty());
     }
 
+    #[test]
+    fn no_insertion_moves_more_than_a_few_entries_to_a_larger_index() {
+        let cache = open(&Instance::new(Config::new()).unwrap(), 1024 * MIB);
+        let most = (0..300_000).map(|key| visits_each(1, || cache.insert(key, key).unwrap())).fold(0.0, f64::max);
+        assert!((100.0..1000.0).contains(&most), "{most}");
+    }
+
     /// The visits for each hit and for each miss that evicts, among `count` small caches in a full pool.
     fn visits_among(count: usize) -> [f64; 2] {
         const KEYS: usize = 16;

@@ -11,6 +11,7 @@ use std::sync::atomic as plain;
 use super::records::{self, PinSlot, ReaderRecord};
 use super::table::{BUCKET_BYTES, BlankTable, Head, IndexTable, WAYS, Way};
 use super::{Link, Pin, Reader, reader, room};
+use crate::budget::effort::note_visits;
 use crate::heap::Owner;
 use crate::sync::atomic::AtomicPtr;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -336,6 +337,7 @@ impl Index {
             let (old, new) = (self.table().map_or(&[][..], IndexTable::buckets), IndexTable::at(next.as_ptr()));
             let copied = before.saturating_sub(buckets);
             for link in old.iter().skip(copied).take(COPY_STEP).flat_map(|bucket| bucket.links()) {
+                note_visits(1);
                 new.and_then(|new| new.place(link, link.node().hash()));
             }
             self.progress.store(buckets + copied + COPY_STEP, Relaxed);
