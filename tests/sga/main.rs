@@ -61,9 +61,10 @@ fn request(cache: &Blobs, keys: impl IntoIterator<Item = usize>, len: usize) -> 
 /// Only a hang should take this long.
 const PATIENCE: Duration = Duration::from_secs(100);
 
+type Heard<K, V> = Receiver<(K, V, RemovalCause)>;
+
 /// A listener for removals, and what it has heard.
-fn listener<K: Clone + Send, V: Clone + Send>()
--> (impl Fn(&K, &V, RemovalCause) + Send + Sync, Receiver<(K, V, RemovalCause)>) {
+fn listener<K: Clone + Send, V: Clone + Send>() -> (impl Fn(&K, &V, RemovalCause) + Send + Sync, Heard<K, V>) {
     let (sender, heard) = channel();
     (move |key: &K, value: &V, cause| _ = sender.send((key.clone(), value.clone(), cause)), heard)
 }
