@@ -73,11 +73,13 @@ impl Condvar {
     }
 
     /// Lets go of the lock until the next notification. It may return early, so callers loop.
+    #[cfg(feature = "storage")]
     pub(crate) fn wait<'a, T>(&self, Held(guard, hold): MutexGuard<'a, T>) -> MutexGuard<'a, T> {
         Held(self.0.wait(guard).unwrap_or_else(PoisonError::into_inner), hold)
     }
 
-    /// [`Condvar::wait`] for `most` at most. It also returns whether that time has passed.
+    /// Lets go of the lock until the next notification, or for `most` at most, and returns whether that time has passed. It may
+    /// return early, so callers loop.
     pub(crate) fn wait_for<'a, T>(
         &self,
         Held(guard, hold): MutexGuard<'a, T>,
