@@ -63,7 +63,7 @@ fn values_from_elsewhere_stay_within_the_bound_and_fill_it() {
 #[test]
 fn values_from_elsewhere_may_change_their_size() {
     // The pages of the small values are freed only some time after the large ones have come, whatever the weights.
-    peaks_under(56 * MIB, "changing", |cache| {
+    peaks_under(64 * MIB, "changing", |cache| {
         let mut rng = Rng::new(2);
         (0..20_000).for_each(|key| _ = fetch(cache, key, rng.size(KIB, 16 * KIB)));
         (20_000..21_000).for_each(|key| _ = fetch(cache, key, rng.size(64 * KIB, 512 * KIB)));

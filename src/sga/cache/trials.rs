@@ -94,7 +94,10 @@ impl RawCache {
             evidence.lower_floor();
         }
         let patience = PATIENCE[usize::from(each == 0)];
-        let wait = (0..evidence.failures.min(64)).fold(step, |wait, _| (wait / 2).saturating_mul(patience));
+        // Once a round takes only two entries, waiting longer would save little.
+        let is_cheap = each != 0 && evidence.samples >= SAMPLES_ENOUGH;
+        let wait = (0..evidence.failures.min(if is_cheap { 0 } else { 64 }))
+            .fold(step, |wait, _| (wait / 2).saturating_mul(patience));
         let is_tight =
             occasion == Occasion::Eviction || self.charges.granted().saturating_add(evidence.gradual) > self.max_size();
         if is_tight && evidence.gradual >= step && evidence.since_trials() >= wait {
@@ -174,15 +177,19 @@ impl ShardWriter<'_> {
         const BUCKETS: usize = 8;
         let (mut pins, mut chosen, newest) = (Pins::unfenced(), None, self.state.clock.newest().filter(|_| new));
         let lap = &mut self.state.clock.lap;
-        let mut consider = |link: Link| {
-            // SAFETY: a node of the index is not disposed of before the lock is released.
-            let node = unsafe { link.node() };
-            let may_go = is_evictable(node.list()) && node.flags.load(Relaxed) & MEASURED != 0;
-            chosen = chosen.or_else(|| (may_go && lap.withdraw(node, &mut pins)).then_some(link));
-        };
-        newest.into_iter().for_each(&mut consider);
-        // SAFETY: this is the writer.
-        [lot, 0].into_iter().for_each(|from| _ = unsafe { self.index.in_range(from, BUCKETS, &mut consider) });
+        // Only a value that has been used can have grown, so the first sign of hidden memory is sought among those.
+        for must_be_hot in [self.state.surcharge == 0 && !new, false] {
+            let mut consider = |link: Link| {
+                // SAFETY: a node of the index is not disposed of before the lock is released.
+                let node = unsafe { link.node() };
+                let may_go = is_evictable(node.list()) && node.flags.load(Relaxed) & MEASURED != 0;
+                let suits = may_go && (node.is_hot() || !must_be_hot);
+                chosen = chosen.or_else(|| (suits && lap.withdraw(node, &mut pins)).then_some(link));
+            };
+            newest.into_iter().for_each(&mut consider);
+            // SAFETY: this is the writer.
+            [lot, 0].into_iter().for_each(|from| _ = unsafe { self.index.in_range(from, BUCKETS, &mut consider) });
+        }
         chosen
     }
 }
